@@ -1,0 +1,1 @@
+"""Small simulated examples, and figures published in the five papers."""

@@ -1,0 +1,1 @@
+"""Quadrature rules and normal-distribution routines that kernels share."""

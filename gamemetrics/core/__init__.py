@@ -1,0 +1,1 @@
+"""What every model family shares: data, parameters, optimiser, covariance and results."""

@@ -1,0 +1,219 @@
+"""Reading single columns of the user's table, with errors that point to the offending row."""
+
+import re
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from gamemetrics.core.exceptions import listing, plain, suggest
+from gamemetrics.core.typing import Array, Columns
+
+Locator = Callable[[int], str]
+
+_NUMBER = re.compile(r"\s*[-+]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
+
+
+def as_names(columns: Columns | None) -> list[Any]:
+    """One column name or several, as a list."""
+    if columns is None:
+        return []
+    return list(columns) if isinstance(columns, list | tuple) else [columns]
+
+
+def get_column(table: pd.DataFrame, name: Any, keyword: str) -> pd.Series:
+    """The column ``name``, which the user gave as ``keyword``."""
+    if not isinstance(name, Hashable):
+        raise TypeError(f"{keyword} takes the name of a column, not a {type(name).__name__}.")
+    if name not in table.columns:
+        raise ValueError(f"{keyword}: the data have no column {name!r}. {suggest(name, table.columns)}")
+    column = table[name]
+    if isinstance(column, pd.DataFrame):
+        raise ValueError(f"{keyword}: the data have several columns called {name!r}. Rename or drop one.")
+    return column
+
+
+def by_label(table: pd.DataFrame) -> Locator:
+    """Describes a row by its index label, for tables that have no subject and period."""
+    return lambda row: f"row {plain(table.index[row])!r}"
+
+
+def looks_numeric(value: Any) -> bool:
+    """Whether text is a number in some spelling, such as "1,5"."""
+    return isinstance(value, str) and _NUMBER.fullmatch(value) is not None
+
+
+def numeric(column: pd.Series, where: Locator, *, required: Array | bool = True) -> Array:
+    """A column as floats. Missing values are NaN, and allowed only where ``required`` is false."""
+    if not types.is_numeric_dtype(column.dtype):
+        codes, labels = pd.factorize(column)
+        is_text = np.array([not isinstance(plain(label), int | float) for label in labels] + [False])
+        if is_text.any():
+            # Show a value that a plain conversion would choke on, if there is one.
+            odd = np.append(pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").isna(), False)
+            row = int(np.argmax((is_text & odd if (is_text & odd).any() else is_text)[codes]))
+            raise ValueError(
+                f"Column {column.name!r} must hold numbers, but has the text {column.iloc[row]!r} at "
+                f"{where(row)}. Convert it with pd.to_numeric, or read the file with decimal=',' if it "
+                "has decimal commas."
+            )
+        values = np.append(np.asarray(labels, dtype=float), np.nan)[codes]
+    else:
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+    bad = np.isinf(values) | (np.isnan(values) & required)
+    if bad.any():
+        row = int(np.argmax(bad))
+        raise ValueError(
+            f"Column {column.name!r} is {values[row]} at {where(row)} ({int(bad.sum())} such rows), where a "
+            "finite number is needed. Fill in the value or remove the row."
+        )
+    return values
+
+
+def _sort_key(label: Any) -> tuple[int, Any]:
+    """Numbers first, then text with its digits read as numbers, so that "r2" precedes "r10"."""
+    if isinstance(label, int | float):
+        return 0, label
+    parts = re.split(r"(\d+)", str(label))
+    return 1, ([int(part) if i % 2 else part for i, part in enumerate(parts)], str(label))
+
+
+def factorize(column: pd.Series) -> tuple[Array, list[Any]]:
+    """Codes (-1 where missing) and the labels in use, in an order that ignores the order of rows."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        used = column.cat.remove_unused_categories()
+        return used.cat.codes.to_numpy().astype(np.intp), used.cat.categories.tolist()
+    if not types.is_string_dtype(column.dtype):
+        codes, uniques = pd.factorize(column, sort=True)
+        labels = uniques.tolist()
+        # A missing value turns whole numbers into floats; their labels should not change with it.
+        if types.is_float_dtype(column.dtype) and all(label.is_integer() for label in labels):
+            labels = [int(label) for label in labels]
+        return codes.astype(np.intp), labels
+    codes, uniques = pd.factorize(column)
+    labels = [plain(label) for label in uniques]
+    order = sorted(range(len(labels)), key=lambda i: _sort_key(labels[i]))
+    return np.append(np.argsort(order), -1).astype(np.intp)[codes], [labels[i] for i in order]
+
+
+def combine(parts: Sequence[Array]) -> Array:
+    """Dense codes for the combinations of several non-negative codes, in lexical order."""
+    codes = np.zeros(len(parts[0]), dtype=np.intp)
+    for part in parts:
+        codes = pd.factorize(codes * (int(part.max(initial=0)) + 1) + part, sort=True)[0]
+    return codes.astype(np.intp, copy=False)
+
+
+def first_rows(codes: Array) -> Array:
+    """For dense codes, the first position of each."""
+    first = np.empty(int(codes.max(initial=-1)) + 1, dtype=np.intp)
+    first[codes[::-1]] = np.arange(len(codes) - 1, -1, -1)
+    return first
+
+
+def refuse_lookalikes(name: Any, labels: list[Any], keyword: str) -> None:
+    """Raise if 1 and "1" both occur: they would count as two things."""
+    text = {label.strip() for label in labels if isinstance(label, str)}
+    for label in labels if text else ():
+        if not isinstance(label, str) and str(label) in text:
+            raise ValueError(
+                f"{keyword}: column {name!r} holds both the number {label!r} and the text {str(label)!r}. "
+                "Convert the column to one type."
+            )
+
+
+def _in_time_order(column: pd.Series, where: Locator) -> pd.Series:
+    """Periods stored as text, such as "1", "2", "10", become numbers."""
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if (categorical and column.cat.ordered) or not (categorical or types.is_string_dtype(column.dtype)):
+        return column
+    codes, labels = pd.factorize(column)
+    numbers = pd.to_numeric(pd.Series(list(labels), dtype=object), errors="coerce").to_numpy(dtype=float)
+    if not np.isnan(numbers).any():
+        return pd.Series(np.append(numbers, np.nan)[codes])
+    # Text has a safe order only if the labels differ in a single number: "r1", "r2", "r10".
+    shapes = {re.sub(r"\d+", "#", str(label)) for label in labels}
+    iso_dates = all(re.match(r"\d{4}-\d\d", str(label)) for label in labels)
+    if len(labels) == 1 or iso_dates or (len(shapes) == 1 and shapes.pop().count("#") == 1):
+        return column.astype(object)
+    row = int(np.argmax(np.append(np.isnan(numbers), False)[codes]))
+    raise ValueError(
+        f"period: column {column.name!r} has {column.iloc[row]!r} at {where(row)}, whose place in time is "
+        "unclear. Use numbers, dates or an ordered pd.Categorical."
+    )
+
+
+def key_codes(
+    table: pd.DataFrame, columns: Columns, keyword: str, where: Locator | None = None, *, time: bool = False
+) -> tuple[Array, pd.Index]:
+    """Dense sorted codes and labels for an identifier held in one or more complete columns."""
+    where = where or by_label(table)
+    names = as_names(columns)
+    if not names:
+        raise ValueError(f"{keyword} needs at least one column name.")
+    parts = []
+    for name in names:
+        column = get_column(table, name, keyword)
+        codes, labels = factorize(_in_time_order(column, where) if time else column)
+        if (codes < 0).any():
+            raise ValueError(
+                f"{keyword}: column {name!r} is missing at {where(int(np.argmax(codes < 0)))} "
+                f"({int((codes < 0).sum())} such rows). Fill it in or remove those rows."
+            )
+        refuse_lookalikes(name, labels, keyword)
+        parts.append((codes, pd.Index(labels, name=name, tupleize_cols=False)))
+    if len(parts) == 1:
+        return parts[0]
+    codes = combine([part for part, _ in parts])
+    first = first_rows(codes)
+    return codes, pd.MultiIndex.from_arrays([labels[part[first]] for part, labels in parts])
+
+
+def code_labels(column: pd.Series, known: Sequence[Any], what: str, where: Locator) -> Array:
+    """The position of each value in ``known``, or -1 where it is missing.
+
+    ``what`` completes "which is not ...", as in "an action of the game".
+    """
+    codes, labels = pd.factorize(column)
+    position = {label: i for i, label in enumerate(known)}
+    found = np.array([position.get(plain(label), -2) for label in labels] + [-1], dtype=np.intp)[codes]
+    if (found == -2).any():
+        row = int(np.argmax(found == -2))
+        value = plain(column.iloc[row])
+        raise ValueError(
+            f"Column {column.name!r} has {value!r} at {where(row)}, which is not {what} "
+            f"({listing(known)}). {_label_remedy(value, known)}"
+        )
+    return found
+
+
+def _label_remedy(value: Any, known: Sequence[Any]) -> str:
+    def folded(item: Any) -> str:
+        return str(int(item) if isinstance(item, float) and item.is_integer() else item).strip().lower()
+
+    for label in known:
+        if folded(label) == folded(value):
+            if isinstance(label, str) != isinstance(value, str):
+                return f"It differs from {label!r} only in that one is text: convert the column's type."
+            return f"It differs from {label!r} only in case or spaces: clean the column, as with .str.strip()."
+    if isinstance(value, str) and not value.strip():
+        return "Store a missing value as NaN or None, not as blank text."
+    return "Correct the value, or store it as NaN if it is missing."
+
+
+def relabel(codes: Array, labels: Sequence[Any], like: pd.Series | None = None) -> Any:
+    """``labels[codes]`` as column values, missing for -1, in the type of ``like`` where that can hold them."""
+    values = pd.Series(list(labels)).reindex(codes).reset_index(drop=True)
+    if like is None or values.dtype == like.dtype:
+        return values.array
+    if isinstance(like.dtype, pd.CategoricalDtype):
+        known = list(like.cat.categories)
+        return pd.Categorical(values, known + [x for x in labels if x not in known], like.cat.ordered)
+    try:
+        typed = values.astype(like.dtype)
+    except (TypeError, ValueError):
+        return values.array
+    intact = typed.isna().equals(values.isna()) and bool((typed[codes >= 0] == values[codes >= 0]).all())
+    return typed.array if intact else values.array

@@ -1,0 +1,69 @@
+"""The information matrix on the directions that no bound blocks, and what can be inverted of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gamemetrics.core.typing import Array
+
+# A direction is flat if it is collinear with others to this degree, which differencing can still resolve,
+_COLLINEAR = 1e-8
+# or if its standard error would exceed a thousand times the parameter's size.
+_NEGLIGIBLE = 1e-6
+
+
+@dataclass
+class Curvature:
+    """``information`` is minus the Hessian along the columns of ``basis``."""
+
+    basis: Array
+    information: Array
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array, Array]:
+        """Eigenvalues after equilibration, their directions in ``basis`` units, and which are flat."""
+        information = np.nan_to_num((self.information + self.information.T) / 2, posinf=0, neginf=0)
+        size = np.sqrt(np.maximum(np.abs(np.diag(information)), _NEGLIGIBLE))
+        values, vectors = np.linalg.eigh(information / np.outer(size, size))
+        vectors = vectors / size[:, None]
+        flat = np.abs(values) < np.maximum(_COLLINEAR, _NEGLIGIBLE * (vectors**2).sum(axis=0))
+        return values, vectors, flat
+
+    @property
+    def concave(self) -> bool:
+        """Whether no direction curves upwards."""
+        values, _, flat = self._spectrum
+        return bool(np.isfinite(self.information).all() and (flat | (values > 0)).all())
+
+    @property
+    def ascent(self) -> Array:
+        """The direction that curves upwards most."""
+        direction = self._spectrum[1][:, 0]
+        return self.basis @ direction / np.linalg.norm(direction)
+
+    @property
+    def pinned(self) -> Array:
+        """Which parameters cannot move at all."""
+        return np.asarray(~self.basis.any(axis=1))
+
+    @property
+    def unidentified(self) -> Array:
+        """Which parameters take part in a flat direction."""
+        _, vectors, flat = self._spectrum
+        if not flat.any():
+            return np.zeros(len(self.basis), dtype=bool)
+        size = np.linalg.norm(self.basis, axis=1, keepdims=True)
+        null = np.linalg.qr(vectors[:, flat])[0]
+        return np.linalg.norm(self.basis / np.where(size > 0, size, 1) @ null, axis=1) > 1e-3
+
+    def inverse(self, *, damped: bool = False) -> Array:
+        """The inverse information, in natural units, without its flat directions.
+
+        ``damped`` keeps them and makes every curvature negative, which suits a Newton step.
+        """
+        values, vectors, flat = self._spectrum
+        directions = self.basis @ vectors
+        if damped:
+            return directions / np.maximum(np.abs(values), _COLLINEAR) @ directions.T
+        return directions[:, ~flat] / values[~flat] @ directions[:, ~flat].T

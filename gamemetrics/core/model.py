@@ -1,0 +1,446 @@
+"""The base class of every likelihood model."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.model import GenericLikelihoodModel
+
+from gamemetrics.core import storage
+from gamemetrics.core.clusters import group_sums
+from gamemetrics.core.columns import relabel
+from gamemetrics.core.covariance import read_request
+from gamemetrics.core.exceptions import check_count, check_keywords, check_option, plain
+from gamemetrics.core.formula import Design, refuse_collinear
+from gamemetrics.core.objective import LIKELIHOOD, Objective, differentiate
+from gamemetrics.core.optimizer import METHODS, Estimate, Search, maximize
+from gamemetrics.core.panel import Panel
+from gamemetrics.core.parameter_map import ParameterMap
+from gamemetrics.core.parameters import Parameter, Shares
+from gamemetrics.core.results import PanelResults, PanelResultsWrapper
+from gamemetrics.core.source import EXOG, Source
+from gamemetrics.core.typing import Array, Kernel
+
+
+class PanelModel(GenericLikelihoodModel):
+    """A likelihood model of a panel of choices.
+
+    A family's constructor passes all its keywords to this one, reads its columns through
+    ``self.panel`` and calls ``_declare``. It supplies ``_evaluate``, ``_predict`` and ``_simulate``.
+
+    Attributes
+    ----------
+    param_names : the free parameters, in the order of ``params``.
+    nobs : the number of choices in the likelihood.
+    factors_by_row : whether the likelihood has a term per row, rather than per subject.
+    """
+
+    results_class: ClassVar[type[PanelResults]] = PanelResults
+    # Keywords that name columns. The array constructor takes arrays for them.
+    column_keywords: ClassVar[tuple[str, ...]] = ("subject", "period", "restart")
+    required_keywords: ClassVar[tuple[str, ...]] = ("subject", "period")
+    objectives: ClassVar[tuple[str, ...]] = (LIKELIHOOD,)
+    default_starts: int = 5
+    factors_by_row: bool = True
+    # How many choices each panel row stands for, when rows hold counts.
+    frequency: Array | None = None
+
+    def __init_subclass__(cls) -> None:
+        storage.savable(cls)
+
+    def __init__(self, endog: Any, exog: Any = None, **keywords: Any) -> None:
+        signature = inspect.signature(type(self).__init__).parameters
+        known = [name for name, p in signature.items() if p.kind is p.KEYWORD_ONLY]
+        check_keywords(keywords, known, type(self).__name__)
+        for name in self.required_keywords:
+            if keywords.get(name) is None:
+                raise TypeError(f"{type(self).__name__} needs {name}=, the column that holds each row's {name}.")
+        check_option("missing", keywords.get("missing", "warn"), ("warn", "drop", "raise"))
+        self.source = endog if isinstance(endog, Source) else Source.from_arrays(endog, exog)
+        for name in self.column_keywords:
+            if keywords.get(name) is not None:
+                keywords[name] = self.source.adopt(name, keywords[name])
+        # Copied, so that what the user later does to a dict or table cannot reach a rebuilt model.
+        self._keywords = {name: _private(value) for name, value in keywords.items()}
+        self.panel = Panel(self.source.table, *map(keywords.get, ("subject", "period", "restart")))
+
+    @staticmethod
+    def _given(arguments: dict[str, Any]) -> dict[str, Any]:
+        """A constructor's keywords from its ``locals()``, taken first thing, with those in ``unknown``."""
+        others = ("self", "endog", "exog", "unknown", "__class__")
+        return {**{name: value for name, value in arguments.items() if name not in others}, **arguments["unknown"]}
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, subset: Any = None, *, eval_env: Any = 0, **keywords: Any) -> Any:
+        """Build the model from a long table.
+
+        Parameters
+        ----------
+        formula : str
+            The choice, and the right side that this model's page describes: ``"action ~ C(treatment)"``.
+        data : DataFrame
+            One row per choice, in any order. It is never modified.
+        subset : array-like, optional
+            A mask or index labels. Other rows are removed before histories are built.
+        eval_env : int or patsy.EvalEnvironment
+            Where the formula finds names that are no columns; by default the caller's namespace.
+        **keywords
+            The constructor's keywords, with column names in place of arrays.
+        """
+        env = patsy.EvalEnvironment([]) if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, reference=1)
+        return cls(Source.from_formula(formula, data, env, subset), **keywords)
+
+    def _declare(
+        self,
+        parameters: Sequence[Parameter],
+        choice: Array,
+        *,
+        shares: Sequence[Shares] = (),
+        used: Array | None = None,
+        absent: Array | None = None,
+        gap: Array | None = None,
+        also_missing: str = "",
+        follows_rhs: bool = True,
+    ) -> None:
+        """Finish construction. Arrays are in panel order.
+
+        ``choice`` is each row's choice code, -1 if missing. ``used`` marks rows with a likelihood
+        term, if not all that have a choice. ``absent``, ``gap`` and ``also_missing`` change what the
+        one warning about missing data counts. ``follows_rhs`` is false where the formula's right
+        side means something other than how parameters differ.
+        """
+        source, panel, keywords = self.source, self.panel, self._keywords
+        self.used: Array = choice >= 0 if used is None else used
+        if not self.used.any() and source.parent is None:
+            raise ValueError(f"No row has a usable choice in {source.outcome!r}. Check that column.")
+        self.parameters = ParameterMap(
+            parameters,
+            shares,
+            panel.n_histories,
+            self._history_design,
+            source.rhs if follows_rhs else None,
+            *map(keywords.get, ("vary", "fixed", "bounds")),
+        )
+        main = source.designs.get(source.rhs) if follows_rhs else None
+        unfollowed = follows_rhs and main is None and not source.derived and source.parent is None
+        if unfollowed and source.design(source.rhs, panel.locate).kind != "pooled":
+            raise ValueError(
+                f"No parameter follows the right side {source.rhs!r}: vary and fixed leave none. "
+                "Write '~ 1', or name in vary a parameter that follows it."
+            )
+        if not source.derived:
+            absent, gap = choice < 0 if absent is None else absent, panel.gap if gap is None else gap
+            panel.report_missing(absent, gap, source.outcome, keywords.get("missing", "warn"), also_missing)
+        self._choice = choice
+        total = float(self._choices_per_row().sum())
+        self.nobs = int(total) if total.is_integer() else total
+        endog = panel.to_user(np.where(choice >= 0, choice, np.nan), str(source.outcome))
+        super().__init__(endog.reset_index(drop=True))
+        self.formula = None if source.rhs == EXOG else f"{source.outcome} ~ {source.rhs}"
+        self.data.frame = source.table
+        self._name_parameters()
+
+    def initialize(self) -> None:
+        """Nothing to do: statsmodels' version would count the columns of exog as parameters."""
+
+    def _name_parameters(self) -> None:
+        self.param_names = list(self.parameters.names)
+        self.data.xnames = self.data.param_names = list(self.param_names)
+        self.nparams = self.df_model = len(self.param_names)
+        self.df_resid, self.k_extra, self.k_constant = self.nobs - self.df_model, 0, 0
+        self._index_profiles()
+
+    def _history_design(self, text: str) -> Design:
+        panel = self.panel
+        design = self.source.design(text, panel.locate)
+        if design.kind == "pooled":
+            return design
+        rows = design.values[panel.order]
+        known = rows >= 0 if design.kind == "cells" else np.isfinite(rows).all(axis=1)
+        if (lacking := self.used & ~known).any():
+            raise ValueError(
+                f"{text!r} is missing or not finite at {panel.where(int(np.argmax(lacking)))} "
+                f"({int(lacking.sum())} such rows). Fill it in, or remove those subjects."
+            )
+        values = panel.per_history(rows, repr(text), known)
+        values = np.maximum(values, 0) if design.kind == "cells" else np.nan_to_num(values)
+        if self.source.parent is None:
+            active = values[np.add.reduceat(self.used, panel.starts[:-1]) > 0]
+            if design.kind == "linear":
+                refuse_collinear(active, design.names, f"the right side {text!r}")
+            elif len(empty := np.setdiff1d(np.arange(len(design.names)), active)):
+                raise ValueError(f"The cell [{design.names[empty[0]]}] of {text!r} has no choices. Remove its rows.")
+        return replace(design, values=values)
+
+    def _choices_per_row(self) -> Array:
+        return self.used * (1.0 if self.frequency is None else self.frequency)
+
+    def _with_choices(self, codes: Array, labels: Sequence[Any]) -> pd.DataFrame:
+        """A copy of the table whose choices are ``labels[codes]``, given in panel order with -1 for none."""
+        table = self.source.table.copy()
+        table[self.source.outcome] = relabel(self.panel.unsort(codes), labels, table[self.source.outcome])
+        return table
+
+    # What a family supplies.
+
+    def _evaluate(self, values: Array, *, score: bool, by_row: bool = False) -> tuple[Array, Any]:
+        """The log-likelihood, as a ``Kernel``. It must keep no state: threads call it at once."""
+        raise NotImplementedError
+
+    def _predict(self, values: Array) -> Any:
+        """One-step-ahead choice probabilities on the user's index."""
+        raise NotImplementedError
+
+    def _simulate(self, values: Array, rng: np.random.Generator) -> pd.DataFrame:
+        """A copy of the table with new choices, and new values of the columns that depend on them."""
+        raise NotImplementedError
+
+    # What a family may change.
+
+    def _kernel(self, values: Array, objective: str) -> Kernel:
+        """The kernel for an objective, with any integration nodes chosen for ``values`` and then held."""
+        return self._evaluate
+
+    def _objective_options(self, objective: str, seed: Any, given: dict[str, Any]) -> dict[str, Any]:
+        """The settings of an objective, taken from the keywords that ``fit`` does not know."""
+        if "groups" in given:
+            raise TypeError("fit takes the clusters inside cov_kwds: cov_kwds={'groups': ...}.")
+        if given:
+            check_keywords(given, list(inspect.signature(PanelModel.fit).parameters)[1:-1], "fit")
+        return {}
+
+    def _index_profiles(self) -> None:
+        """Recompute whatever depends on ``self.parameters``; tests of equality swap that map."""
+
+    def _starts(self, n_starts: int, seed: Any) -> list[Array]:
+        """Starting vectors, the default one first."""
+        rng = np.random.default_rng(seed)
+        return [self.parameters.start(rng if i else None) for i in range(n_starts)]
+
+    def _maximize(self, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
+        """Every fit and refit comes through here."""
+        return maximize(objective, starts, search)
+
+    def _canonical(self, params: Array) -> Array:
+        """The conventional one among parameter vectors with the same likelihood."""
+        return params
+
+    def _treatments(self) -> list[Array]:
+        """Codes per panel row of whatever counts as a treatment, for stratified resampling."""
+        codes = []
+        for design in {design.text: design for design in self.parameters.designs.values()}.values():
+            if design.kind == "cells":
+                codes.append(design.values[self.panel.history])
+            else:
+                dummies = [column for column in design.values.T if len(np.unique(column)) == 2]
+                codes += [(column == column.max()).astype(np.intp)[self.panel.history] for column in dummies]
+        return codes
+
+    # The public interface.
+
+    @property
+    def start_params(self) -> Array:
+        """The default starting values."""
+        return self._starts(1, 0)[0]
+
+    def _values(self, params: Any) -> Array:
+        return self.parameters.values(self.parameters.vector(params))
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood at ``params``: an array, or a Series or dict by name."""
+        return Objective(self).value(self.parameters.vector(params))
+
+    def score(self, params: Any) -> Array:
+        """The analytic gradient of the log-likelihood."""
+        return Objective(self).gradient(self.parameters.vector(params))
+
+    def _per_unit(self, values: Array, labels: Any) -> Any:
+        if self.factors_by_row:
+            return self.panel.to_user(values, labels)
+        sums, index = group_sums(values, self.panel.history_subject, self.panel.n_subjects), self.panel.subject_labels
+        return pd.Series(sums, index, name=labels) if sums.ndim == 1 else pd.DataFrame(sums, index, labels)
+
+    def loglikeobs(self, params: Any) -> pd.Series:
+        """Log-likelihood terms: per row (0 where there is no choice), or per subject."""
+        terms = Objective(self).terms(self.parameters.vector(params), score=False, by_row=self.factors_by_row)[0]
+        return self._per_unit(terms, "loglike")
+
+    def score_obs(self, params: Any) -> pd.DataFrame:
+        """The analytic gradient of each entry of ``loglikeobs``."""
+        scores = Objective(self).scores(self.parameters.vector(params), self.factors_by_row)
+        return self._per_unit(scores, self.param_names)
+
+    def hessian(self, params: Any) -> Array:
+        """Second derivatives, by differences of the analytic score that stay within the bounds."""
+        vector, parameters = self.parameters.vector(params), self.parameters
+        region = (parameters.region if parameters.region.contains(vector) else parameters.domain).around(vector)
+        gradient = Objective(self).tuned(vector).gradient
+        matrix = differentiate(gradient, vector, np.diag(region.scale), region) / region.scale
+        matrix = np.where(np.isnan(matrix), matrix.T, matrix)
+        return (matrix + matrix.T) / 2
+
+    def information(self, params: Any) -> Array:
+        """The observed information: minus the Hessian."""
+        return -self.hessian(params)
+
+    def predict(self, params: Any, exog: Any = None, **keywords: Any) -> Any:
+        """One-step-ahead choice probabilities.
+
+        Parameters
+        ----------
+        params : array, Series or dict
+        exog : DataFrame, optional
+            Another table with the same columns, holding whole histories. ``data=`` means the same.
+        **keywords
+            Constructor keywords that differ for that table.
+        """
+        model = self._on(keywords.pop("data", exog), **keywords)
+        return model._predict(model.parameters.values(self.parameters.vector(params)))
+
+    def simulate(self, params: Any, seed: Any = None) -> pd.DataFrame:
+        """The data with new choices drawn from the model at ``params``."""
+        return self._simulate(self._values(params), np.random.default_rng(seed))
+
+    def fit(
+        self,
+        start_params: Any = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        n_starts: int | None = None,
+        seed: Any = 0,
+        n_jobs: int | None = 1,
+        *,
+        method: str = "bfgs",
+        maxiter: int = 1000,
+        disp: bool = False,
+        callback: Callable[[Array], Any] | None = None,
+        objective: str = LIKELIHOOD,
+        full_output: bool = True,
+        **options: Any,
+    ) -> PanelResultsWrapper:
+        """Estimate the parameters.
+
+        Parameters
+        ----------
+        start_params : array, Series or dict, optional
+            The first start. A dict may name only some parameters.
+        cov_type : {"nonrobust", "opg", "HC0", "cluster", "jackknife", "bootstrap"}
+        cov_kwds : dict, optional
+            ``groups`` (default: the subject) for the last three; ``refit`` for the jackknife;
+            ``reps``, ``seed`` and ``strata`` for the bootstrap; ``n_jobs`` and ``progress`` for both.
+        use_t : bool, optional
+            Use t and F rather than normal and chi-square. By default only the jackknife does.
+        n_starts : int, optional
+            How many starts to try: several by default, one if ``start_params`` is given.
+        seed : int
+            Seeds the random starts, and the bootstrap.
+        n_jobs : int
+            Threads for the starts, and workers for resampling. Results do not depend on it.
+        method : {"bfgs", "lbfgs", "newton", "nm", "powell", "cg", "ncg"}
+            All respect the bounds, and all are finished and verified by Newton steps.
+        maxiter : int
+            Iterations per start. With 0 the results are those at the start.
+        disp : bool
+            Print the value that each start reached.
+        callback : callable, optional
+            Called with the parameters after each iteration of the search.
+        objective : str
+            The estimator, in models that have several.
+        full_output : bool
+            Accepted as in statsmodels; ``mle_retvals`` is always filled in.
+        **options
+            Settings of the chosen ``objective``, listed on the model's page.
+        """
+        check_option("method", method, METHODS)
+        check_option("objective", objective, self.objectives)
+        criterion = Objective(self, objective, self._objective_options(objective, seed, options))
+        request = read_request(criterion, cov_type, cov_kwds)
+        if request.kind in ("jackknife", "bootstrap"):
+            request.options.setdefault("n_jobs", n_jobs)
+        if request.kind == "bootstrap":
+            request.options.setdefault("seed", seed)
+        if n_starts is None:
+            n_starts = self.default_starts if start_params is None else 1
+        starts = self._starts(check_count("n_starts", n_starts), seed)
+        if start_params is not None:
+            starts[0] = self.parameters.vector(start_params, starts[0], "start_params")
+            region = self.parameters.region
+            for j in np.flatnonzero((starts[0] < region.lower) | (starts[0] > region.upper)):
+                raise ValueError(
+                    f"start_params: {self.param_names[j]} = {starts[0][j]:g} is outside its bounds "
+                    f"[{region.lower[j]:g}, {region.upper[j]:g}]. Start inside them, or change bounds=."
+                )
+        search = Search(method, check_count("maxiter", maxiter, 0), n_jobs, bool(disp), callback)
+        settings = {"optimizer": method, "maxiter": maxiter, "n_starts": n_starts}
+        return self.results_class.from_fit(
+            criterion, self._maximize(criterion, starts, search), request, use_t, settings
+        )
+
+    def _fit_zeros(self, *args: Any, **kwargs: Any) -> Any:
+        raise NotImplementedError("Hold parameters with fixed={name: value}.")
+
+    _fit_collinear = _fit_zeros
+
+    # Rebuilding.
+
+    def _on(self, data: Any, **keywords: Any) -> Any:
+        """This model on another table, coded as the fitted one; itself if ``data`` is None."""
+        if data is None:
+            check_keywords(keywords, (), "Without new data, this method")
+            return self
+        model = type(self)(self.source.for_prediction(data), **{**self._keywords, **keywords})
+        if model.param_names != self.param_names:
+            raise ValueError(
+                f"The new data call for the parameters {model.param_names}, not the fitted {self.param_names}. "
+                "Use the roles, games and actions of the fitted data."
+            )
+        return model
+
+    def _rebuild(self, table: pd.DataFrame | None = None, **changes: Any) -> Any:
+        """This model on a table from ``_simulate``, or with some keywords changed."""
+        source = self.source.with_table(self.source.table if table is None else table)
+        return type(self)(source, **{**self._keywords, **changes})
+
+    def _with_parameters(self, parameters: ParameterMap) -> Any:
+        """A view of this model under another parameter map, for refits only."""
+        model: Any = object.__new__(type(self))
+        model.__dict__.update(vars(self), parameters=parameters, param_names=parameters.names)
+        model._index_profiles()
+        return model
+
+    def _state(self) -> dict[str, Any]:
+        source = self.source
+        return {
+            "table": source.table,
+            "outcome": source.outcome,
+            "rhs": source.rhs,
+            "designs": {key: asdict(design) for key, design in source.designs.items()},
+            "memo": source.memo,
+            "keywords": self._keywords,
+        }
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Any:
+        source = Source(state["table"], state["outcome"], state["rhs"])
+        source.designs = {key: Design(**design) for key, design in state["designs"].items()}
+        source.memo, source.derived = state["memo"], True
+        return cls(source, **state["keywords"])
+
+    @classmethod
+    def _restore(cls, content: dict[str, Any]) -> PanelResultsWrapper:
+        model = None if content["model"] is None else cls._from_state(content["model"])
+        return cls.results_class._from_state(cls, model, content)
+
+    def __reduce__(self) -> Any:
+        return self._from_state, (self._state(),)
+
+
+def _private(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {plain(key): _private(item) for key, item in value.items()}
+    return value.copy() if isinstance(value, list | np.ndarray | pd.DataFrame | pd.Series) else value

@@ -1,0 +1,51 @@
+"""Repeated work through joblib, with a seed per replication."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gamemetrics.core.exceptions import GameMetricsWarning
+
+T = TypeVar("T")
+
+
+def replication_seed(seed: int, index: int) -> int:
+    """A seed that depends only on the study's seed and the replication's number."""
+    return int(np.random.SeedSequence([seed, index]).generate_state(1, np.uint64)[0] >> np.uint64(1))
+
+
+def root_seed(seed: Any) -> int:
+    """An integer from whatever NumPy accepts as a seed, None included."""
+    if isinstance(seed, int | np.integer) and seed >= 0:
+        return int(seed)
+    return int(np.random.default_rng(seed).integers(2**63))
+
+
+def _run_batch(task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    return [task(item) for item in items]
+
+
+def run_all(
+    task: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None, progress: bool, label: str
+) -> Iterator[T]:
+    """``task(item)`` for each item, in order, as results arrive."""
+    from joblib import Parallel, delayed, effective_n_jobs
+    from tqdm.auto import tqdm
+
+    workers = effective_n_jobs(n_jobs)
+    # Batches spare workers from rebuilding the model for each item, yet are small enough to share out evenly.
+    size = 1 if workers <= 1 else int(np.clip(len(items) // (16 * workers), 1, 10))
+    batches = (delayed(_run_batch)(task, items[i : i + size]) for i in range(0, len(items), size))
+    with tqdm(total=len(items), desc=label, disable=not progress, leave=False) as bar:
+        for results in Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)(batches):
+            bar.update(len(results))
+            yield from results
+
+
+def quietly(task: Callable[..., T], *args: Any) -> T:
+    """Run a refit without the package's warnings; its caller counts and reports failures."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", GameMetricsWarning)
+        return task(*args)

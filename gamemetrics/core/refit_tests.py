@@ -1,0 +1,190 @@
+"""Tests that compare maximised likelihoods: likelihood ratio, parametric bootstrap and permutation."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from gamemetrics.core.clusters import Clusters
+from gamemetrics.core.exceptions import InferenceWarning, check_count, warn
+from gamemetrics.core.objective import Objective
+from gamemetrics.core.optimizer import SAME_VALUE, Estimate, Search
+from gamemetrics.core.parallel import quietly, replication_seed, root_seed, run_all
+from gamemetrics.core.resampling import cluster_values, find_strata
+from gamemetrics.core.restrictions import HypothesisTest
+from gamemetrics.core.typing import Array
+
+if TYPE_CHECKING:
+    from gamemetrics.core.model import PanelModel
+
+
+class LRTest(NamedTuple):
+    """A likelihood-ratio test, in the order statsmodels returns one."""
+
+    statistic: float
+    pvalue: float
+    df: int
+
+
+def likelihood_ratio(full: float, restricted: float, df: int, on_bound: int = 0) -> LRTest:
+    """The test, with the half-and-half mixture of Self and Liang (1987) for one restriction on a bound."""
+    if restricted > full + SAME_VALUE:
+        raise ValueError(
+            f"The restricted fit has the higher log-likelihood ({restricted:.4f} against {full:.4f}). Either the "
+            "models are not nested, or the larger stopped at a local maximum: refit it with more n_starts."
+        )
+    statistic = 2 * (full - restricted) if full - restricted > 1e-8 else 0.0
+    pvalue = float(special.chdtrc(df, statistic))
+    if on_bound == 1:
+        pvalue = (pvalue + (float(special.chdtrc(df - 1, statistic)) if df > 1 else float(statistic == 0))) / 2
+    elif on_bound > 1:
+        warn(
+            f"{on_bound} restrictions lie on bounds, so the chi-square p-value is too large (conservative). "
+            "Test them one at a time for the exact mixture.",
+            InferenceWarning,
+        )
+    return LRTest(statistic, pvalue, df)
+
+
+def _fit(model: "PanelModel", values: list[Array], extra_starts: int = 0) -> Estimate:
+    starts = [model.parameters.from_values(start) for start in values]
+    starts += model._starts(extra_starts, 0) if extra_starts else []
+    return model._maximize(Objective(model), starts, Search())
+
+
+def _fit_both(model: "PanelModel", names: list[str], start: Array) -> tuple[float, bool]:
+    """The statistic on new data or labels, and whether both fits reached their supremum."""
+    pooled = model._with_parameters(model.parameters.pooled(names))
+    null = _fit(pooled, [start])
+    free = _fit(model, [pooled.parameters.values(null.params)])
+    settled = all(fit.converged or bool(fit.diverging) for fit in (null, free))
+    return max(2 * (free.value - null.value), 0.0), settled
+
+
+def _simulated(model: "PanelModel", names: list[str], values: Array, seed: int) -> tuple[float, bool]:
+    new = quietly(lambda: model._rebuild(model._simulate(values, np.random.default_rng(seed))))
+    return _fit_both(new, names, values)
+
+
+def _permuted(model: "PanelModel", names: list[str], values: Array, donors: Array) -> tuple[float, bool]:
+    parameters = model.parameters.relabelled(donors, model.parameters.designs[names[0]])
+    return _fit_both(model._with_parameters(parameters), names, values)
+
+
+class EqualityByRefit:
+    """The restricted fit for "these parameters are the same for everyone", and three tests on it."""
+
+    def __init__(self, model: "PanelModel", estimate: Estimate, names: list[str], null: str) -> None:
+        self.model, self.names, self.null = model, names, null
+        pooled = model._with_parameters(model.parameters.pooled(names))
+        self.df = len(model.param_names) - len(pooled.param_names)
+        extra = len(estimate.start_values) - 1
+        restricted = _fit(pooled, [model.parameters.values(estimate.params)], max(extra, 0))
+        if not (restricted.converged or restricted.diverging):
+            warn(f"The restricted fit has {restricted.message}. Simplify the model.", InferenceWarning)
+        self.values = pooled.parameters.values(restricted.params)
+        self.on_bound = [name for name in restricted.at_bound if name in names]
+        self.lr = likelihood_ratio(estimate.value, restricted.value, self.df)
+
+    def chi_square(self) -> HypothesisTest:
+        """Against the chi-square distribution."""
+        notes = [f"{name} is on a bound under H0: prefer method='bootstrap'." for name in self.on_bound]
+        return HypothesisTest("Likelihood-ratio test", self.null, *self.lr, f"chi2({self.df})", notes=notes)
+
+    def bootstrap(self, reps: int, seed: Any, n_jobs: int | None, progress: bool) -> HypothesisTest:
+        """Against experiments simulated from the restricted fit."""
+        seed = root_seed(seed)
+        seeds = [replication_seed(seed, i) for i in range(check_count("reps", reps))]
+        task = partial(_simulated, self.model, self.names, self.values)
+        draws = list(run_all(task, seeds, n_jobs, progress, "Bootstrap"))
+        return self._against("Bootstrap likelihood-ratio test", draws, f"simulated ({reps} draws)")
+
+    def permutation(
+        self, clusters: Clusters, strata: Any, reps: int, seed: Any, n_jobs: int | None, progress: bool
+    ) -> HypothesisTest:
+        """Against other assignments of the treatment labels to clusters."""
+        model, designs = self.model, [self.model.parameters.designs[name] for name in self.names]
+        if designs[0].kind != "cells" or any(design.text != designs[0].text for design in designs):
+            raise ValueError("A permutation test needs parameters that all follow the same categorical term.")
+        cell = designs[0].values
+        labels = cluster_values(model, clusters, cell[model.panel.history])
+        if labels is None or clusters.by_row:
+            raise ValueError(
+                f"{designs[0].text} varies within a {clusters.name}, or a history spans several, so labels cannot "
+                "be moved between clusters. Pass groups= the units that were assigned to treatments."
+            )
+        stratum = find_strata(model, clusters, False if strata is None else strata)
+        total = math.prod(_count_arrangements(labels[stratum == s]) for s in np.unique(stratum))
+        if exact := total <= check_count("reps", reps) + 1:
+            assignments = [other for other in _all_assignments(labels, stratum) if (other != labels).any()]
+        else:
+            seed = root_seed(seed)
+            assignments = [_shuffled(labels, stratum, replication_seed(seed, i)) for i in range(reps)]
+        # Renaming the cells leaves the statistic as it is, unless one of them is fixed or bounded apart.
+        slots = [slot for slot in model.parameters.slots if slot.cell is not None]
+        symmetric = len({(s.parameter, s.bounds, s.value) for s in slots}) == len({s.parameter for s in slots})
+        keys = [_partition(other) if symmetric else tuple(other) for other in assignments]
+        todo = dict(zip(keys, assignments, strict=True))
+        found = {_partition(labels) if symmetric else tuple(labels): (self.lr.statistic, True)}
+        todo = {key: other for key, other in todo.items() if key not in found}
+        example, own = np.zeros(len(designs[0].names), dtype=np.intp), np.arange(len(cell))
+        example[cell] = own
+        donors = [np.where(clusters.codes >= 0, example[other[clusters.codes]], own) for other in todo.values()]
+        task = partial(_permuted, model, self.names, self.values)
+        found.update(zip(todo, run_all(task, donors, n_jobs, progress, "Permutations"), strict=True))
+        how = f"permutation (all {total} assignments)" if exact else f"permutation ({reps} draws)"
+        test = self._against("Permutation test", [found[key] for key in keys], how)
+        ties = 1 + keys.count(next(iter(found)))
+        if exact and ties / total > 0.05:
+            test.notes.append(f"With {len(clusters)} clusters the smallest possible p-value is {ties / total:.3f}.")
+        return test
+
+    def _against(self, name: str, draws: list[tuple[float, bool]], distribution: str) -> HypothesisTest:
+        statistics = np.array([statistic for statistic, _ in draws])
+        pvalue = (1 + int((statistics >= self.lr.statistic - 1e-6).sum())) / (1 + len(draws))
+        failed = sum(not settled for _, settled in draws)
+        notes = [f"{failed} of {len(draws)} refits did not converge; their best values are used."] if failed else []
+        return HypothesisTest(
+            name, self.null, self.lr.statistic, pvalue, self.df, distribution, None, notes, statistics
+        )
+
+
+def _partition(labels: Array) -> tuple[int, ...]:
+    seen: dict[int, int] = {}
+    return tuple(seen.setdefault(label, len(seen)) for label in labels.tolist())
+
+
+def _count_arrangements(labels: Array) -> int:
+    return math.factorial(len(labels)) // math.prod(math.factorial(n) for n in np.bincount(labels))
+
+
+def _arrangements(labels: Array) -> Iterator[Array]:
+    """Every distinct ordering of ``labels``."""
+    if len(labels) == 0:
+        yield labels
+        return
+    others = labels[labels != labels[0]]
+    for places in itertools.combinations(range(len(labels)), len(labels) - len(others)):
+        for rest in _arrangements(others):
+            arrangement = np.full(len(labels), labels[0])
+            arrangement[np.setdiff1d(np.arange(len(labels)), places)] = rest
+            yield arrangement
+
+
+def _all_assignments(labels: Array, stratum: Array) -> Iterator[Array]:
+    order = np.argsort(stratum, kind="stable")
+    for parts in itertools.product(*(_arrangements(labels[stratum == s]) for s in np.unique(stratum))):
+        assignment = np.empty_like(labels)
+        assignment[order] = np.concatenate(parts)
+        yield assignment
+
+
+def _shuffled(labels: Array, stratum: Array, seed: int) -> Array:
+    rng, assignment = np.random.default_rng(seed), labels.copy()
+    for s in np.unique(stratum):
+        assignment[stratum == s] = rng.permutation(labels[stratum == s])
+    return assignment

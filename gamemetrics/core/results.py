@@ -1,0 +1,377 @@
+"""The base class of every likelihood model's results."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base import wrapper
+from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodResultsWrapper
+
+from gamemetrics.core import report, storage
+from gamemetrics.core.clusters import Clusters
+from gamemetrics.core.covariance import Covariance, Request, estimate_covariance, read_request
+from gamemetrics.core.curvature import Curvature
+from gamemetrics.core.exceptions import ConvergenceWarning, IdentificationWarning, IntegrationWarning, warn
+from gamemetrics.core.inference import Inference
+from gamemetrics.core.objective import LIKELIHOOD, Objective
+from gamemetrics.core.optimizer import Estimate
+from gamemetrics.core.random_effects import Rule
+from gamemetrics.core.summary import Summary, Summary2
+from gamemetrics.core.typing import Array
+
+if TYPE_CHECKING:
+    from gamemetrics.core.model import PanelModel
+
+
+def _refuse(name: str, remedy: str) -> Any:
+    def method(self: Any, *args: Any, **kwargs: Any) -> Any:
+        raise NotImplementedError(f"{name} would mislead for this model. {remedy}")
+
+    method.__doc__ = f"Not available. {remedy}"
+    return method
+
+
+class _Unavailable(AttributeError, NotImplementedError):
+    """Also an AttributeError, so that tools which probe attributes pass over it."""
+
+
+def _refuse_attribute(name: str) -> Any:
+    def getter(self: Any) -> Any:
+        raise _Unavailable(f"{name} ignores clusters and bounds. Use get_robustcov_results('opg', 'HC0' or 'cluster').")
+
+    return property(getter, doc="Not available. Use ``get_robustcov_results``.")
+
+
+class _WithoutData:
+    """Stands in for the model after ``remove_data``."""
+
+    def __init__(self, outcome: str, names: list[str]) -> None:
+        self.endog_names, self.exog_names, self.param_names = outcome, names, names
+        self.data = SimpleNamespace(param_names=names, wrap_output=lambda values, how: pd.Series(values, names))
+
+    def __getattr__(self, name: str) -> Any:
+        raise _Unavailable("This needs the data, which remove_data discarded. Save with remove_data=False.")
+
+
+class PanelResults(Inference, GenericLikelihoodModelResults):
+    """Estimates, their covariance and tests.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        A parameter on a bound, not identified or without a finite maximum has NaN for the last three.
+    llf, aic, bic : float
+        NaN unless the fit is by maximum likelihood. The criteria count all free parameters.
+    nobs, n_subjects, n_clusters : int
+        ``n_clusters`` is None without clustering, and the smaller number with two ways.
+    converged : bool
+        Whether the projected gradient is zero, no direction curves upwards and the maximum is finite.
+    at_bound, not_identified, diverging : list of str
+    fixed : dict
+        The held parameters and their values.
+    n_starts, n_starts_at_best : int
+        How many starts were tried, and how many came within 0.001 of the best value.
+    objective, objective_value : str, float
+        The estimator, and the value that it maximised.
+    """
+
+    title = ""
+
+    def __init__(
+        self,
+        model: Any,
+        estimate: Estimate,
+        covariance: Covariance,
+        use_t: bool | None,
+        facts: dict[str, Any],
+        extras: dict[str, Any],
+    ) -> None:
+        self.model, self._estimate, self._covariance, self._facts = model, estimate, covariance, facts
+        # What a family computed after the fit and wants saved.
+        self.extras = extras
+        self._cache: dict[str, Any] = {}
+        self._model_class = type(model)
+        self._names: list[str] = facts["names"]
+        self.params, self.scale, self.k_constant = estimate.params, 1.0, 0
+        self.objective, self.objective_value = facts["objective"], estimate.value
+        self.nobs, self.n_subjects, self.fixed = facts["nobs"], facts["n_subjects"], dict(facts["fixed"])
+        self.df_model, self.df_resid = len(self._names), self.nobs - len(self._names)
+        self.converged, self.at_bound = estimate.converged, list(estimate.at_bound)
+        self.diverging = list(estimate.diverging)
+        flat = [] if estimate.curvature is None else np.array(self._names)[estimate.curvature.unidentified].tolist()
+        self.not_identified = [name for name in flat if name not in self.diverging]
+        self.n_starts, self.n_starts_at_best = max(len(estimate.start_values), 1), estimate.n_best
+        self.cov_type, self.cov_kwds = covariance.kind, dict(covariance.options)
+        self.n_clusters = covariance.n_clusters
+        self.df_resid_inference = self.df_resid if self.n_clusters is None else self.n_clusters - 1
+        self.use_t = covariance.kind == "jackknife" if use_t is None else bool(use_t)
+        self.mle_settings = facts["settings"]
+        self.mle_retvals = {
+            "converged": self.converged,
+            "message": estimate.message,
+            "iterations": estimate.iterations,
+            "start_values": list(estimate.start_values),
+        }
+
+    @classmethod
+    def from_fit(
+        cls, objective: Objective, estimate: Estimate, request: Request, use_t: bool | None, settings: dict[str, Any]
+    ) -> "PanelResultsWrapper":
+        """Wrapped results for a new estimate, with the warnings that it calls for."""
+        model = objective.model
+        facts = {
+            "model": type(model).__name__,
+            "outcome": str(model.source.outcome),
+            "names": list(model.param_names),
+            "fixed": model.parameters.fixed,
+            "objective": objective.name,
+            "objective_options": objective.options,
+            "nobs": model.nobs,
+            "n_subjects": None,
+            "settings": settings,
+        }
+        if model._keywords.get("subject") is not None:
+            facts["n_subjects"] = int(np.count_nonzero(np.bincount(model.panel.subject[model.used])))
+        results = cls(model, estimate, estimate_covariance(objective, estimate, request), use_t, facts, {})
+        results._check_fit()
+        return PanelResultsWrapper(results)
+
+    # What a family may change.
+
+    def _check_fit(self) -> None:
+        """Runs once after a fit: warn, and fill ``extras``."""
+        if self.diverging:
+            warn(
+                f"The objective has no finite maximum: it keeps improving as {', '.join(self.diverging)} grows in "
+                "size, so that value is no estimate. Hold it with fixed=, limit it with bounds=, or pool more data.",
+                ConvergenceWarning,
+            )
+        elif not self.converged:
+            warn(
+                f"The fit has {self._estimate.message}. Raise maxiter or n_starts, or hold weakly identified "
+                "parameters with fixed=.",
+                ConvergenceWarning,
+            )
+        elif self.not_identified:
+            warn(
+                f"The data do not identify {', '.join(self.not_identified)}: other values fit as well, so there "
+                "are no standard errors for them. Hold one with fixed=, or let fewer parameters vary.",
+                IdentificationWarning,
+            )
+
+    def _check_rule(self, rule: Rule) -> None:
+        """Record the random effect's integration error at the estimate, and warn if it matters."""
+        self.extras.update(n_nodes=len(rule.nodes), integration_error=rule.error)
+        if not rule.error < 0.01:
+            warn(
+                f"The random effect is integrated only to about {rule.error:.2g} in the log-likelihood, with "
+                f"{len(rule.nodes)} nodes. Its spread is extreme: limit it with bounds=, or drop random=.",
+                IntegrationWarning,
+            )
+
+    def _details(self) -> dict[str, Any]:
+        """More entries for the head of the summary."""
+        return {}
+
+    def _notes(self) -> list[str]:
+        """More lines for the foot of the summary."""
+        return []
+
+    # Fit statistics.
+
+    @property
+    def llf(self) -> float:
+        """The maximised log-likelihood."""
+        return self.objective_value if self.objective == LIKELIHOOD else np.nan
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return -2 * self.llf + 2 * self.df_model
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, with the number of choices as the sample size."""
+        return -2 * self.llf + float(np.log(self.nobs)) * self.df_model
+
+    @property
+    def df_modelwc(self) -> int:
+        """The number of free parameters."""
+        return self.df_model
+
+    @property
+    def normalized_cov_params(self) -> Array:
+        """The covariance as an array."""
+        return self.cov_params().to_numpy()
+
+    @property
+    def _values(self) -> Array:
+        return self.model.parameters.values(self.params)
+
+    @property
+    def _objective(self) -> Objective:
+        self.model.panel  # noqa: B018 (fails early, with the reason, once the data are removed)
+        return Objective(self.model, self.objective, self._facts["objective_options"])
+
+    def predict(self, exog: Any = None, **keywords: Any) -> Any:
+        """One-step-ahead choice probabilities, for the fitted data or for a table of whole histories."""
+        return self.model.predict(self.params, exog, **keywords)
+
+    def simulate(self, seed: Any = None) -> pd.DataFrame:
+        """The data with new choices drawn from the fitted model."""
+        return self.model.simulate(self.params, seed)
+
+    def get_robustcov_results(
+        self,
+        cov_type: str = "cluster",
+        use_t: bool | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> "PanelResultsWrapper":
+        """The same estimates with another covariance. Options go in ``cov_kwds`` or as keywords."""
+        request = read_request(self._objective, cov_type, {**(cov_kwds or {}), **options})
+        covariance = estimate_covariance(self._objective, self._estimate, request)
+        return PanelResultsWrapper(type(self)(self.model, self._estimate, covariance, use_t, self._facts, self.extras))
+
+    # Summaries.
+
+    def _report(self) -> dict[str, Any]:
+        if "report" not in self._cache:
+            self._cache["report"] = report.describe(self)
+        return self._cache["report"]
+
+    def summary(
+        self, yname: str | None = None, xname: list[str] | None = None, title: str | None = None, alpha: float = 0.05
+    ) -> Summary:
+        """The estimates, with how they were obtained. It exports with ``as_latex``, ``as_html`` and ``as_csv``."""
+        return report.summary(self, yname, xname, title, alpha)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Summary2:
+        """The same as ``summary``, with DataFrames as its tables."""
+        return report.summary2(self, yname, xname, title, alpha, float_format)
+
+    # Saving.
+
+    def _fingerprint(self) -> str:
+        """Equal for fits to the same choices, whatever the order of rows."""
+        if "fingerprint" not in self._cache:
+            model = self.model
+            parts = [model.panel.subject, model.panel.period, model._choice]
+            rows = np.column_stack([pd.factorize(part[model.used])[0] for part in parts]).astype("<i8")
+            self._cache["fingerprint"] = hashlib.sha256(rows.tobytes()).hexdigest()
+        return self._cache["fingerprint"]
+
+    def remove_data(self) -> None:
+        """Discard the data. The summary and Wald tests keep working; whatever needs rows does not."""
+        if not isinstance(self.model, _WithoutData):
+            self._report()
+            self._fingerprint()
+            self._layout()
+            clusters = [
+                replace(way, codes=np.zeros(0, int), labels=list(range(len(way)))) for way in self._covariance.clusters
+            ]
+            self._covariance = replace(self._covariance, clusters=clusters)
+            self.model = _WithoutData(self._facts["outcome"], self._names)
+
+    def _state(self) -> dict[str, Any]:
+        has_data = not isinstance(self.model, _WithoutData)
+        covariance = asdict(replace(self._covariance, options={}))
+        covariance["options"] = {k: v for k, v in self.cov_kwds.items() if isinstance(v, int | str | list)}
+        content = {
+            "model": self.model._state() if has_data else None,
+            "estimate": asdict(self._estimate),
+            "covariance": covariance,
+            "use_t": self.use_t,
+            "facts": self._facts,
+            "extras": self.extras,
+            "cache": {} if has_data else {key: self._cache[key] for key in ("report", "fingerprint", "layout")},
+        }
+        return storage.pack(self._facts["model"], content)
+
+    @classmethod
+    def _from_state(cls, model_class: Any, model: "PanelModel | None", content: dict[str, Any]) -> Any:
+        estimate, covariance = Estimate(**content["estimate"]), Covariance(**content["covariance"])
+        if content["estimate"]["curvature"] is not None:
+            estimate.curvature = Curvature(**content["estimate"]["curvature"])
+        covariance.clusters = [Clusters(**way) for way in content["covariance"]["clusters"]]
+        facts = content["facts"]
+        source = model or _WithoutData(facts["outcome"], facts["names"])
+        results = cls(source, estimate, covariance, content["use_t"], facts, content["extras"])
+        results._cache.update(content["cache"])
+        results._model_class = model_class
+        return PanelResultsWrapper(results)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the results, with their table unless ``remove_data``, to a path or binary file."""
+        saved = self
+        if remove_data:
+            saved = type(self)(self.model, self._estimate, self._covariance, self.use_t, self._facts, self.extras)
+            saved._cache = self._cache
+            saved.remove_data()
+        storage.save(saved._state(), fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Open results written by ``save``."""
+        return storage.load(fname)
+
+    def __reduce__(self) -> Any:
+        return _unwrapped, (PanelResultsWrapper(self),)
+
+    # Inherited methods that assume a regression.
+
+    get_prediction = _refuse("get_prediction", "Use predict() for probabilities and bootstrap() for their spread.")
+    wald_test_terms = _refuse("wald_test_terms", "Use test_equality(names), or wald_test.")
+    t_test_pairwise = _refuse("t_test_pairwise", "Use t_test('phi[a] = phi[b]') for each pair.")
+    _get_robustcov_results = _refuse("_get_robustcov_results", "Use get_robustcov_results.")
+    covjac, covjhj = _refuse_attribute("covjac"), _refuse_attribute("covjhj")
+    bsejac, bsejhj = _refuse_attribute("bsejac"), _refuse_attribute("bsejhj")
+
+
+def _unwrapped(results: "PanelResultsWrapper") -> PanelResults:
+    return results._results
+
+
+class PanelResultsWrapper(LikelihoodResultsWrapper):
+    """Puts the parameter names on the arrays of ``PanelResults``."""
+
+    _wrap_attrs = dict.fromkeys(("params", "bse", "tvalues", "pvalues"), "columns")
+    _wrap_methods: dict[str, str] = {}
+
+    def __getattribute__(self, name: str) -> Any:
+        results = object.__getattribute__(self, "__dict__").get("_results")
+        if name in PanelResultsWrapper._wrap_attrs:
+            # statsmodels' wrapping would turn a single parameter into a scalar.
+            return pd.Series(getattr(results, name), index=results._names, dtype=float, copy=True)
+        if name in ("conf_int", "cov_params", "save"):
+            # The inherited wrappers would label the output a second time, or pickle the wrapper.
+            return getattr(results, name)
+        return super().__getattribute__(name)
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Open results written by ``save``."""
+        return storage.load(fname)
+
+    def __reduce__(self) -> Any:
+        return storage.restore, (self._results._state(), self._results._model_class)
+
+    def __repr__(self) -> str:
+        return f"<{type(self._results).__name__}: {self._results.mle_retvals['message']}; see summary()>"
+
+    def _repr_html_(self) -> str:
+        return self._results.summary().as_html()
+
+
+wrapper.populate_wrapper(PanelResultsWrapper, PanelResults)

@@ -1,0 +1,57 @@
+"""Timing that every benchmark shares. A benchmark module has a ``run()`` that yields ``Ratio`` rows."""
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+
+@dataclass
+class Ratio:
+    """A measured figure and its target: at least ``target``, or at most if ``at_most``."""
+
+    name: str
+    value: float
+    target: float | None = None
+    at_most: bool = False
+    detail: str = ""
+
+    def __str__(self) -> str:
+        if self.target is None:
+            return f"{self.name:<66}{self.value:>9.2f}  {'':<16}{self.detail}"
+        met = self.value <= self.target if self.at_most else self.value >= self.target
+        goal = f"{'<=' if self.at_most else '>='} {self.target:g} {'met' if met else 'MISSED'}"
+        return f"{self.name:<66}{self.value:>9.2f}  {goal:<16}{self.detail}"
+
+
+def seconds(function: Callable[[], Any], repeat: int = 5) -> float:
+    """The least processor time of ``repeat`` calls, which other load on the machine affects little."""
+    times = []
+    for _ in range(repeat):
+        start = time.process_time()
+        function()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def speedup(name: str, ours: float, baseline: float, target: float | None = None) -> Ratio:
+    """How many times faster than the baseline, from two timings."""
+    return Ratio(name, baseline / ours, target, detail=f"{1000 * ours:.3g} ms against {1000 * baseline:.4g} ms")
+
+
+def in_new_process(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    """What a benchmark module's function returns (as JSON), and the peak memory of its own process in MB."""
+    module = sys.modules[function.__module__].__spec__.name
+    code = (
+        f"import json, re; from {module} import {function.__name__} as f; result = f(*{args!r}); "
+        "peak = re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read()).group(1); "
+        "print(json.dumps([result, int(peak) / 1024]))"
+    )
+    root = Path(__file__).parent.parent
+    output = subprocess.run([sys.executable, "-c", code], cwd=root, check=True, stdout=subprocess.PIPE, text=True)
+    result, peak = json.loads(output.stdout.splitlines()[-1])
+    return result, peak

@@ -1,0 +1,210 @@
+"""From the user's columns to each row's choice and the payoff that every action would have earned."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gamemetrics.core import columns as col
+from gamemetrics.core.exceptions import listing, plain
+from gamemetrics.core.panel import Panel
+from gamemetrics.core.roles import Seats, read_seats
+from gamemetrics.core.source import Source
+from gamemetrics.core.typing import Array
+from gamemetrics.games import Game
+
+
+@dataclass
+class Player:
+    """One role of one game, or just a set of actions when payoffs come from columns."""
+
+    actions: tuple[Any, ...]
+    game: Game | None = None
+    game_index: int = 0
+    role: int = 0
+
+
+@dataclass
+class Play:
+    """Checked arrays for the kernel, in panel order.
+
+    Attributes
+    ----------
+    players, player : the kinds of player, and each history's.
+    choice : the position among the player's actions, or -1.
+    payoffs : what each action would have earned; 0 where that is unknown.
+    unobserved : rows with a choice but without payoffs.
+    meetings : the rows that met, by role and in time order; None unless ``pair`` is given.
+    counterfactual : whether the payoffs of unchosen actions are known.
+    """
+
+    players: list[Player]
+    player: Array
+    choice: Array
+    payoffs: Array
+    unobserved: Array
+    seats: Seats | None = None
+    meetings: Array | None = None
+    counterfactual: bool = True
+
+    def __post_init__(self) -> None:
+        self.n_actions = np.array([len(player.actions) for player in self.players], dtype=np.intp)[self.player]
+        self.labels = list(dict.fromkeys(action for player in self.players for action in player.actions))
+        if len(set(map(str, self.labels))) < len(self.labels):
+            raise ValueError(f"The actions {listing(self.labels)} mix numbers and text that look alike. Use one type.")
+        # Where each player's actions stand in ``labels``.
+        self.columns = np.full((len(self.players), self.payoffs.shape[1]), -1)
+        for k, player in enumerate(self.players):
+            self.columns[k, : len(player.actions)] = [self.labels.index(action) for action in player.actions]
+
+
+def read_play(source: Source, panel: Panel, keywords: Mapping[str, Any], needs_forgone: bool) -> Play:
+    """Read the choices and payoffs in whichever way the keywords describe them."""
+    ways = [name for name in ("opponent_action", "pair", "payoffs") if keywords[name] is not None]
+    if len(ways) != 1:
+        raise ValueError(
+            f"Say where payoffs come from with exactly one of opponent_action=, pair= and payoffs=; got "
+            f"{listing(ways) or 'none'}. The first two go with game= or games=."
+        )
+    payoffs = keywords["payoffs"]
+    has_game = any(keywords[name] is not None for name in ("game", "games", "game_by"))
+    received_only = payoffs is not None and not isinstance(payoffs, Mapping)
+    if received_only and needs_forgone:
+        raise ValueError(
+            "The received payoff alone suffices only when delta is 0. Pass variant='reinforcement', or give "
+            "every action's payoff: payoffs={action: column}."
+        )
+    if isinstance(payoffs, Mapping) and (has_game or keywords["role"] is not None):
+        raise ValueError("payoffs={action: column} replaces the game and its roles. Leave out game=, games= and role=.")
+    if payoffs is not None and not has_game:
+        return _without_game(source, panel, payoffs, keywords["role"], needs_forgone)
+
+    seats = read_seats(panel, *(keywords[name] for name in ("game", "games", "game_by", "role")))
+    players: list[Player] = []
+    offsets = []
+    for g, game in enumerate(seats.games):
+        offsets.append(len(players))
+        roles = range(game.n_roles if keywords["role"] is not None else 1)
+        players += [Player(game.actions[r], game, g, r) for r in roles]
+    panel.per_history(seats.game, f"The game ({keywords['game_by']!r})")
+    player = panel.per_history(np.array(offsets)[seats.game] + seats.role, f"The role ({keywords['role']!r})")
+    # Roles and games without data get no parameters.
+    present = source.remember("players", lambda: np.unique(player).tolist())
+    if (unknown := ~np.isin(player, present)).any():
+        where = panel.where(panel.starts[np.argmax(unknown)])
+        raise ValueError(f"The game or role at {where} was not in the fitted data. Remove those rows.")
+    players, player = [players[k] for k in present], np.searchsorted(present, player)
+    choice = seats.actions(panel, source.outcome, "formula")
+    table = np.zeros((panel.n_rows, max(len(item.actions) for item in players)))
+    if received_only:
+        _fill_received(table, panel, payoffs, choice)
+        return Play(players, player, choice, table, np.zeros(panel.n_rows, bool), seats, counterfactual=False)
+
+    meetings = None
+    if keywords["pair"] is None:
+        others = _listed_opponents(panel, seats, keywords["opponent_action"])
+    else:
+        meetings = _meetings(panel, seats, keywords["pair"], keywords["role"] is not None)
+        others = _met_opponents(meetings, choice)
+    unobserved = np.zeros(panel.n_rows, dtype=bool)
+    for k, item in enumerate(players):
+        assert item.game is not None
+        rows = np.flatnonzero((player[panel.history] == k) & (choice >= 0))
+        theirs = others[rows, : item.game.n_roles - 1]
+        unobserved[rows] = (theirs < 0).any(axis=1)
+        by_opponents = np.moveaxis(item.game.own_payoffs(item.role), 0, -1)
+        table[rows, : len(item.actions)] = by_opponents[tuple(theirs.T)] * ~unobserved[rows, None]
+    return Play(players, player, choice, table, unobserved, seats, meetings)
+
+
+def _fill_received(table: Array, panel: Panel, column: Any, choice: Array) -> None:
+    rows = np.flatnonzero(choice >= 0)
+    table[rows, choice[rows]] = panel.numeric(column, "payoffs", required=choice >= 0)[rows]
+
+
+def _without_game(source: Source, panel: Panel, payoffs: Any, role: Any, needs_forgone: bool) -> Play:
+    chosen, nobody = panel.column(source.outcome, "formula"), np.zeros(panel.n_rows, dtype=bool)
+    player = np.zeros(panel.n_histories, dtype=np.intp)
+    if isinstance(payoffs, Mapping):
+        sets = [[plain(action) for action in payoffs]]
+    elif role is None:
+        sets = source.remember("actions", lambda: [col.factorize(chosen)[1]])
+    else:
+        roles = source.remember("roles", lambda: list(panel.key(role, "role")[1]))
+        panel.key(role, "role")
+        codes = panel.coded(role, "role", roles, "a role of the fitted data")
+        player = panel.per_history(codes, f"The role ({role!r})")
+        sets = source.remember("actions", lambda: [col.factorize(chosen[codes == r])[1] for r in range(len(roles))])
+    if min(map(len, sets)) < 2:
+        raise ValueError(f"Learning needs at least two actions, but there is only {min(sets, key=len)}. Pass game=.")
+    choice = np.full(panel.n_rows, -1, dtype=np.intp)
+    for k, actions in enumerate(sets):
+        own = player[panel.history] == k
+        what = "a key of payoffs" if isinstance(payoffs, Mapping) else "an action of the fitted data"
+        choice[own] = col.code_labels(chosen.where(own), actions, what, panel.where)[own]
+    table, complete = np.zeros((panel.n_rows, max(map(len, sets)))), False
+    if isinstance(payoffs, Mapping):
+        for j, column in enumerate(payoffs.values()):
+            table[:, j] = panel.numeric(column, "payoffs", required=choice >= 0 if needs_forgone else choice == j)
+        complete = not np.isnan(table[choice >= 0]).any()
+    else:
+        _fill_received(table, panel, payoffs, choice)
+    table = np.where(choice[:, None] >= 0, np.nan_to_num(table), 0)
+    return Play([Player(tuple(actions)) for actions in sets], player, choice, table, nobody, counterfactual=complete)
+
+
+def _listed_opponents(panel: Panel, seats: Seats, columns: Any) -> Array:
+    names = col.as_names(columns)
+    for game in seats.games:
+        if game.n_roles != len(names) + 1:
+            raise ValueError(
+                f"A game of {game.n_roles} roles needs {game.n_roles - 1} opponent_action columns, in the order "
+                f"of the other roles, but {len(names)} were given. Or pass pair=."
+            )
+    return np.column_stack(
+        [seats.actions(panel, name, "opponent_action", i + (seats.role <= i)) for i, name in enumerate(names)]
+    )
+
+
+def _meetings(panel: Panel, seats: Seats, pair: Any, has_roles: bool) -> Array:
+    meeting = col.combine([panel.moment, panel.key(pair, "pair")[0]])
+    order = np.lexsort((seats.role, meeting))
+    sizes = np.bincount(meeting)
+    first = np.cumsum(sizes) - sizes
+    place = np.empty(panel.n_rows, dtype=np.intp)
+    place[order] = np.arange(panel.n_rows) - first[meeting[order]]
+    needed = np.array([game.n_roles for game in seats.games])[seats.game]
+    wrong = (sizes[meeting] != needed) | (seats.game != seats.game[order[first]][meeting])
+    if has_roles:
+        wrong |= place != seats.role
+    if wrong.any():
+        row = int(np.argmax(wrong))
+        members = np.flatnonzero(meeting == meeting[row])
+        roles = f" in the roles {listing(seats.games[seats.game[i]].roles[seats.role[i]] for i in members)}"
+        raise ValueError(
+            f"pair: the pair in {pair!r} at {panel.where(row)} has {len(members)} members{roles if has_roles else ''}, "
+            f"but needs exactly one per role ({needed[row]}), all in one game. If pair numbers repeat across "
+            "sessions, pass pair=['session', ...]. For an absent partner add a row with a missing choice."
+        )
+    meetings = np.full((len(sizes), int(needed.max())), -1, dtype=np.intp)
+    meetings[meeting, place] = np.arange(panel.n_rows)
+    return meetings
+
+
+def _met_opponents(meetings: Array, choice: Array) -> Array:
+    others = np.full((len(choice), meetings.shape[1] - 1), -1, dtype=np.intp)
+    for place, rows in enumerate(meetings.T):
+        others[rows[rows >= 0]] = choice[np.delete(meetings[rows >= 0], place, axis=1)]
+    return others
+
+
+def flat_tables(games: list[Game]) -> tuple[Array, Array]:
+    """Payoffs (game x role x profile) and strides (game x role), as the simulator takes them."""
+    n_roles = max((game.n_roles for game in games), default=1)
+    tables = np.zeros((len(games), n_roles, max((game.payoffs[0].size for game in games), default=1)))
+    strides = np.zeros((len(games), n_roles), dtype=np.intp)
+    for g, game in enumerate(games):
+        tables[g, : game.n_roles, : game.payoffs[0].size] = [table.ravel() for table in game.payoffs]
+        strides[g, : game.n_roles] = [np.prod(game.shape[r + 1 :], dtype=int) for r in range(game.n_roles)]
+    return tables, strides

@@ -1,0 +1,160 @@
+"""What a Monte Carlo study found."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from gamemetrics.core import plotting
+from gamemetrics.core.exceptions import suggest
+from gamemetrics.core.summary import Summary
+from gamemetrics.core.typing import Array
+from gamemetrics.montecarlo.folder import read_folder
+from gamemetrics.montecarlo.replication import OK, Record
+
+
+def _rate(hits: Array) -> tuple[float, float]:
+    if not len(hits):
+        return np.nan, np.nan
+    rate = float(np.mean(hits))
+    return rate, float(np.sqrt(rate * (1 - rate) / len(hits)))
+
+
+def _moments(values: Array, true: float) -> dict[str, float]:
+    """Location and spread, each with its Monte Carlo standard error."""
+    n, ordered = len(values), np.sort(values)
+    if n < 2:
+        return {"mean": values[0], "median": values[0]} if n else {}
+    sd, errors = values.std(ddof=1), (values - true) ** 2
+    rmse = np.sqrt(errors.mean())
+    # The order statistics of a 95% interval for the median, which needs no density estimate.
+    k = max(int(np.floor(n / 2 - 0.98 * np.sqrt(n))), 0)
+    return {
+        "mean": values.mean(),
+        "mean_se": sd / np.sqrt(n),
+        "median": float(np.median(values)),
+        "median_se": (ordered[n - 1 - k] - ordered[k]) / 3.92,
+        "sd": sd,
+        "sd_se": ((values - values.mean()) ** 2).std() / np.sqrt(n) / (2 * sd) if sd else 0.0,
+        "bias": values.mean() - true,
+        "rmse": rmse,
+        "rmse_se": errors.std() / np.sqrt(n) / (2 * rmse) if rmse else 0.0,
+    }
+
+
+class MonteCarloResults:
+    """Every replication of a study, and their statistics.
+
+    Attributes
+    ----------
+    estimates, bse, pvalues : DataFrame
+        A row per replication, failed ones included.
+    status : Series
+        "ok", "not converged", "diverged" or "error".
+    failures : DataFrame
+        Seed, status and message of each replication in which a fit or a test failed.
+    warnings : dict
+        How many replications gave each kind of warning.
+    """
+
+    COLUMNS = ("true", "n", "mean", "mean_se", "median", "median_se", "sd", "sd_se", "bias", "rmse", "rmse_se")
+
+    def __init__(self, records: list[Record], true: dict[str, float], alpha: float) -> None:
+        self.reps, self.true, self.alpha = len(records), true, alpha
+        index = pd.Index([record["index"] for record in records], name="replication")
+        self.estimates, self.bse, self._lower, self._upper, self.pvalues = (
+            pd.DataFrame([record[key] for record in records], index=index, dtype=float)
+            for key in ("params", "bse", "lower", "upper", "pvalues")
+        )
+        log = pd.DataFrame(records, index=index, columns=["seed", "status", "message"])
+        self.status, self.failures = log["status"], log[(log["status"] != OK) | (log["message"] != "")]
+        self.n_failed = int((self.status != OK).sum())
+        self.warnings = dict(Counter(name for record in records for name in record["warnings"]))
+
+    @classmethod
+    def load(cls, folder: Any) -> "MonteCarloResults":
+        """The replications saved so far in a study's folder."""
+        design, records = read_folder(folder)
+        return cls([records[index] for index in sorted(records)], design["true"], design["alpha"])
+
+    def _true(self, name: str) -> float:
+        bare = name.split(": ")[-1]
+        return next((self.true[key] for key in (name, bare, bare.split("[")[0]) if key in self.true), np.nan)
+
+    def table(self, include_failed: bool = False) -> pd.DataFrame:
+        """Statistics per parameter; columns that end in ``_se`` are Monte Carlo standard errors.
+
+        ``n`` counts the estimates used: by default, those of converged fits. Coverage is over the
+        ``n_intervals`` of them that have a standard error.
+        """
+        kept, rows = include_failed | (self.status == OK), {}
+        for name in self.estimates.columns:
+            true, values = self._true(name), self.estimates.loc[kept, name].dropna().to_numpy()
+            row = {**dict.fromkeys(self.COLUMNS, np.nan), "true": true, "n": len(values), **_moments(values, true)}
+            if name in self.bse:
+                has = kept & self.bse[name].notna()
+                covered = (self._lower.loc[has, name] <= true) & (true <= self._upper.loc[has, name])
+                row["mean_bse"], row["n_intervals"] = self.bse.loc[has, name].mean(), int(has.sum())
+                row["coverage"], row["coverage_se"] = _rate(covered.to_numpy()[: 0 if np.isnan(true) else None])
+            rows[name] = row
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    def rejection_rates(self, alpha: float | None = None) -> pd.DataFrame:
+        """How often each test rejects, over the ``n`` replications that gave a p-value."""
+        level, rows = self.alpha if alpha is None else alpha, {}
+        for name in self.pvalues.columns:
+            pvalues = self.pvalues[name].dropna().to_numpy()
+            rows[name] = (*_rate(pvalues <= level), len(pvalues), self.reps - len(pvalues))
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["rate", "rate_se", "n", "unavailable"])
+
+    def failure_note(self) -> str:
+        """How many replications failed, and how."""
+        counts = ", ".join(f"{n} {status}" for status, n in self.status[self.status != OK].value_counts().items())
+        return (
+            f"{self.n_failed} of {self.reps} replications failed ({counts}) and are left out of the estimates' table."
+        )
+
+    def summary(self) -> Summary:
+        """The statistics with Monte Carlo standard errors in brackets, and what failed."""
+        table, frames = self.table(), {}
+        shown = table.reindex(columns=["true", "n"]).dropna(axis=1, how="all")
+        for name in ("mean", "median", "sd", "rmse", "coverage"):
+            if name in table and table[name].notna().any():
+                shown[name] = [f"{a:.4g} ({b:.1g})" for a, b in zip(table[name], table[f"{name}_se"], strict=True)]
+        frames["Estimates (Monte Carlo standard errors)"] = shown
+        frames[f"Rejection rates at {self.alpha:g}"] = self.rejection_rates()
+        notes = [self.failure_note()] if self.n_failed else []
+        notes += [f"{n} times: {message}" for message, n in self.failures["message"].value_counts().head(3).items()]
+        notes += [f"{name} in {n} replications." for name, n in self.warnings.items()]
+        return Summary("Monte Carlo Results", {"Replications": self.reps, "Failed": self.n_failed}, frames, notes)
+
+    def plot_density(self, names: Any = None, ax: Any = None) -> Any:
+        """Kernel densities of the converged estimates, a panel per parameter, with the true value marked."""
+        names = list(self.estimates.columns) if names is None else [names] if isinstance(names, str) else list(names)
+        for name in names:
+            if name not in self.estimates:
+                raise ValueError(f"The study has no estimate {name!r}. {suggest(name, self.estimates.columns)}")
+        if not names:
+            raise ValueError("The study holds only tests. See rejection_rates().")
+        figure, axes = plotting.figure_and_axes(ax, len(names))
+        for name, axis in zip(names, axes, strict=True):
+            values = self.estimates.loc[self.status == OK, name].dropna().to_numpy()
+            if len(values) > 1 and np.ptp(values) > 0:
+                grid = np.linspace(values.min() - values.std(), values.max() + values.std(), 300)
+                axis.plot(grid, stats.gaussian_kde(values)(grid))
+            axis.plot(values, np.zeros_like(values), "|", color="gray", alpha=0.4)
+            if not np.isnan(self._true(name)):
+                axis.axvline(self._true(name), color="black", linestyle="--", linewidth=1, label="true")
+                axis.legend(frameon=False)
+            axis.set(
+                xlabel=plotting.literal(name), ylabel="Density", title=f"{len(values)} of {self.reps} replications"
+            )
+        return figure
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

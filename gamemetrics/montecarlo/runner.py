@@ -1,0 +1,68 @@
+"""The Monte Carlo runner."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from gamemetrics.core.exceptions import ConvergenceWarning, check_count, warn
+from gamemetrics.core.parallel import root_seed, run_all
+from gamemetrics.montecarlo.folder import Folder
+from gamemetrics.montecarlo.replication import Replication
+from gamemetrics.montecarlo.results import MonteCarloResults
+
+
+def monte_carlo(
+    simulate: Callable[..., Any],
+    estimate: Callable[[Any], Any],
+    reps: int = 1000,
+    *,
+    true: Mapping[str, float] | None = None,
+    tests: Mapping[str, Callable[[Any], Any]] | None = None,
+    alpha: float = 0.05,
+    seed: Any = 0,
+    n_jobs: int | None = None,
+    folder: Any = None,
+    progress: bool = True,
+) -> MonteCarloResults:
+    """Study an estimator or a test on simulated data.
+
+    Parameters
+    ----------
+    simulate : callable
+        ``simulate(seed=...)`` returns one data set.
+    estimate : callable
+        ``estimate(data)`` returns fitted results, a test (anything with ``pvalue``), a number, or a
+        dict or Series of these. Entries of a dict are reported as "key: parameter".
+    reps : int
+    true : dict, optional
+        True values, for bias, RMSE and coverage. A name without a cell or key stands for all of them.
+    tests : dict of callables, optional
+        Each takes what ``estimate`` returned and gives a test or a p-value.
+    alpha : float
+        The level of the tests, and one minus the coverage of the intervals.
+    seed : int
+        Replication i's seed depends on this and i alone.
+    n_jobs : int, optional
+        joblib workers. By default one, or all those of an enclosing ``joblib.parallel_config``.
+    folder : path, optional
+        Where finished replications are saved. The same call resumes from it, also with more ``reps``.
+    progress : bool
+        Show a progress bar.
+    """
+    reps = check_count("reps", reps)
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, not {alpha}.")
+    truth = {str(name): float(value) for name, value in dict({} if true is None else true).items()}
+    replication = Replication(simulate, estimate, dict(tests or {}), root_seed(seed), float(alpha))
+    store = None if folder is None else Folder(folder, replication, truth)
+    records = {} if store is None else dict(store.records)
+    todo = [index for index in range(reps) if index not in records]
+    for record in run_all(replication, todo, n_jobs, progress, "Replications"):
+        records[record["index"]] = record
+        if store is not None:
+            store.add(record)
+    results = MonteCarloResults([records[index] for index in range(reps)], truth, float(alpha))
+    if (results.status == "error").all():
+        raise ValueError(f"estimate failed in all {reps} replications, first with {records[0]['message']}")
+    if results.n_failed:
+        warn(f"{results.failure_note()} See the results' failures.", ConvergenceWarning)
+    return results

@@ -1,0 +1,93 @@
+"""Label switching. Exchanging two estimated states leaves the likelihood as it is, so one order is chosen."""
+
+import itertools
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gamemetrics.core.typing import Array
+
+if TYPE_CHECKING:
+    from gamemetrics.hmm.model import HMMStrategy
+
+
+def subsets(model: "HMMStrategy") -> list[Array]:
+    """Masks of the histories that might be relabelled on their own: everyone, then each cell."""
+    found = [np.ones(model.panel.n_histories, dtype=bool)]
+    if model._designs("B"):
+        for design in model._designs("P", "pi", "B"):
+            found += [design.values == cell for cell in range(len(design.names)) if design.kind == "cells"]
+    return [mask for mask in found if mask.any()]
+
+
+def arrange(model: "HMMStrategy", params: Array, reference: Array | None = None) -> Array:
+    """The equivalent parameters whose states stand in the documented order, or lie closest to ``reference``.
+
+    The order is by increasing probability of the first action, then of the second, and so on. Cells whose
+    labels are independent of the first cell's are matched to it, because sorting each would let a near tie
+    give one name to different strategies. An exchange that ``fixed``, ``bounds`` or ``vary`` rules out is not made.
+    """
+    if len(model._layout.states.estimated) < 2:
+        return params
+    masks = subsets(model)
+    if reference is not None:
+        target = _strategies(model, reference)
+        for mask in masks:
+            params = _exchange(model, params, mask, _closer_to(target[mask].mean(axis=0)))
+        return params
+    for mask in masks[:2]:
+        params = _exchange(model, params, mask, _out_of_order)
+    for mask in masks[2:]:
+        params = _exchange(model, params, mask, _closer_to(_strategies(model, params)[masks[1]].mean(axis=0)))
+    return params
+
+
+Rule = Callable[[Array, int, int], bool]
+
+
+def _out_of_order(strategies: Array, j: int, k: int) -> bool:
+    return bool(strategies[j].round(7).tolist() > strategies[k].round(7).tolist())
+
+
+def _closer_to(target: Array) -> Rule:
+    return lambda strategies, j, k: bool((strategies[j] - strategies[k]) @ (target[j] - target[k]) < -1e-12)
+
+
+def _strategies(model: "HMMStrategy", params: Array) -> Array:
+    return model._tables(params)[:, model._layout.positions["B"]]
+
+
+def _exchange(model: "HMMStrategy", params: Array, mask: Array, wanted: Rule) -> Array:
+    """Exchange pairs of states in the histories ``mask`` for as long as the rule wants to and the model allows."""
+    layout, moved = model._layout, True
+    while moved:
+        moved = False
+        for j, k in itertools.combinations(layout.states.estimated, 2):
+            if wanted(_strategies(model, params)[mask].mean(axis=0), j, k):
+                tables = model._tables(params)
+                tables[mask] = tables[mask][:, layout.swap(j, k)]
+                if (other := _parameters_for(model, tables)) is not None:
+                    params, moved = other, True
+    return params
+
+
+def _parameters_for(model: "HMMStrategy", tables: Array) -> Array | None:
+    """The parameters that give these tables, if any do."""
+    layout, parameters = model._layout, model.parameters
+    params = parameters.from_values(tables[:, layout.members])
+    for row in layout.rows:
+        for i in row.members:
+            design = parameters.designs.get(layout.names[i])
+            if design is None or design.kind != "linear":
+                continue
+            known = (tables[:, i] > 0) & (tables[:, row.rest] > 0)
+            # The rest comes from a subtraction, so where it is tiny its logarithm counts for little.
+            weight = np.minimum(tables[known, row.rest], 1e-3)
+            odds = np.log(tables[known, i] / tables[known, row.rest])
+            fitted = np.linalg.lstsq(design.values[known] * weight[:, None], odds * weight, rcond=None)[0]
+            for position, slot in enumerate(parameters.free_slots):
+                if slot.parameter == layout.names[i]:
+                    params[position] = fitted[design.names.index(str(slot.term))]
+    params = parameters.region.project(params)
+    return params if np.abs(model._tables(params) - tables).max() < 1e-9 else None

@@ -1,0 +1,160 @@
+"""From the reported probabilities to the full tables that the kernels take, and back."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gamemetrics.core.exceptions import listing
+from gamemetrics.core.parameters import Parameter, Shares, select
+from gamemetrics.core.typing import Array
+from gamemetrics.hmm.states import States
+
+# Typical sizes. Initial shares rest on one period per subject, the others on all periods.
+_SCALES = {"P": 0.5, "pi": 1.0, "B": 0.5}
+
+
+@dataclass(frozen=True)
+class Row:
+    """Estimated probabilities that sum to 1: table positions of the parameters, and of what they leave."""
+
+    members: list[int]
+    rest: int
+
+    @property
+    def entries(self) -> list[int]:
+        """All its positions, the rest last."""
+        return [*self.members, self.rest]
+
+
+class Layout:
+    """A table is one flat row: initial shares (K), transitions (K x K), strategies (K x A).
+
+    One entry of each probability vector is no parameter: the chance of staying, the last state's share, the
+    last action's probability. If ``constrained`` (the keys of ``fixed`` and ``bounds``) names that entry, the
+    last one that it does not name takes its place.
+    """
+
+    def __init__(self, states: States, markov: bool, constrained: Iterable[Any] = ()) -> None:
+        self.states, self.markov = states, markov
+        self.n_states, self.n_actions = k, a = states.strategies.shape
+        self.names = [f"pi({s})" for s in states.names]
+        self.names += [f"P({s}->{to})" for s in states.names for to in states.names]
+        self.names += [f"B({s}:{action})" for s in states.names for action in states.actions]
+        self.width = len(self.names)
+        self.positions = {
+            "P": np.arange(k, k + k * k).reshape(k, k),
+            "pi": np.arange(k),
+            "B": np.arange(k + k * k, self.width).reshape(k, a),
+        }
+        vectors = [(row, row[s]) for s, row in enumerate(self.positions["P"]) if markov]
+        vectors += [(row, row[-1]) for row in (self.positions["pi"], *self.positions["B"][states.estimated])]
+        keys = [str(key) for key in constrained]
+        self.rows = [self._row(entries.tolist(), int(rest), keys) for entries, rest in vectors if len(entries) > 1]
+        self.members = np.array([i for row in self.rows for i in row.members], dtype=np.intp)
+        self._rests = np.array([row.rest for row in self.rows], dtype=np.intp)
+        self._rest_of = np.array([row.rest for row in self.rows for _ in row.members], dtype=np.intp)
+        self._belongs = (self._rest_of[:, None] == self._rests).astype(float)
+        self._known = np.concatenate([np.ones(k), np.eye(k).ravel(), states.strategies.ravel()])
+        for i in set(self.positions["B"].ravel()) - set(self.estimated):
+            if any(self._names_entry(key, i) for key in keys):
+                raise ValueError(f"{self.names[i]} belongs to a known state. Change that strategy in states=.")
+
+    def _names_entry(self, key: str, i: int) -> bool:
+        return key == self.names[i] or key.startswith(f"{self.names[i]}[")
+
+    def _row(self, entries: list[int], rest: int, keys: list[str]) -> Row:
+        if any(self._names_entry(key, rest) for key in keys):
+            spare = [
+                i for i in entries if not any(self._names_entry(key, i) or select(key, [self.names[i]]) for key in keys)
+            ]
+            if not spare:
+                raise ValueError(
+                    f"{listing(self.names[i] for i in entries)} sum to 1, so one follows from the others. Leave "
+                    f"{self.names[rest]} out of fixed and bounds."
+                )
+            rest = spare[-1]
+        return Row([i for i in entries if i != rest], rest)
+
+    @property
+    def estimated(self) -> list[int]:
+        """The positions of all entries that the states and ``transitions`` leave open, row by row."""
+        return [i for row in self.rows for i in sorted(row.entries)]
+
+    def declare(self) -> tuple[list[Parameter], list[Shares]]:
+        """The parameters, and their sum constraints."""
+        start, parameters = self.start(), []
+        for i in self.members:
+            family = self.names[i].split("(")[0]
+            off = float(self._known[i]) if family == "P" else None
+            parameters.append(
+                Parameter(self.names[i], start[i], (0, 1), scale=_SCALES[family], follows=family != "B", off=off)
+            )
+        shares = [Shares(tuple(self.names[i] for i in row.members), self.names[row.rest]) for row in self.rows]
+        return parameters, shares
+
+    def start(self, rng: np.random.Generator | None = None) -> Array:
+        """A table with persistent states and strategies spread apart or, given ``rng``, a random one."""
+        k, a, estimated = self.n_states, self.n_actions, self.states.estimated
+        strategies = self.states.strategies.copy()
+        if rng is None:
+            initial, stay, moves = np.full(k, 1 / k), np.full(k, 0.8), np.full((k, k), 1 / k)
+            # Evenly spaced along the way from the last action to the first.
+            places = (a - 1) * (1 - (np.arange(len(estimated)) + 0.5) / max(len(estimated), 1))
+            leaning = np.maximum(1 - np.abs(places[:, None] - np.arange(a)), 0)
+            strategies[estimated] = 0.9 * leaning + 0.1 / a
+        else:
+            initial, stay = rng.dirichlet(np.full(k, 3.0)), 1 - np.square(rng.uniform(0.15, 1, k))
+            moves = rng.dirichlet(np.ones(k), k)
+            strategies[estimated] = 0.96 * rng.dirichlet(np.ones(a), len(estimated)) + 0.04 / a
+        moves = np.diag(stay) + (1 - stay[:, None]) * moves if self.markov else np.eye(k)
+        return np.concatenate([initial, moves.ravel(), strategies.ravel()])
+
+    def tables(self, values: Array) -> Array:
+        """A table per row of structural values."""
+        tables = np.empty((len(values), self.width))
+        tables[:] = self._known
+        tables[:, self.members] = values
+        rest = 1 - values @ self._belongs
+        # What rounding leaves of an exhausted row is no probability.
+        rest[rest < 1e-14] = 0
+        tables[:, self._rests] = rest
+        return tables
+
+    def chain(self, slopes: Array) -> Array:
+        """Scores in the parameters, from slopes in the entries of the tables."""
+        return slopes[:, self.members] - slopes[:, self._rest_of]
+
+    def swap(self, j: int, k: int) -> Array:
+        """The positions that give a table with the labels of two states exchanged."""
+        order = np.arange(self.n_states)
+        order[[j, k]] = k, j
+        moves, strategies = self.positions["P"][np.ix_(order, order)], self.positions["B"][order]
+        return np.concatenate([order, moves.ravel(), strategies.ravel()])
+
+    def labels(self, family: str) -> list[pd.Index]:
+        """The labels along each axis of a family's table."""
+        axes = {"pi": ["state"], "P": ["from", "to"], "B": ["state", "action"]}[family]
+        states = self.states
+        return [pd.Index(states.actions if n == "action" else states.names, name=n, tupleize_cols=False) for n in axes]
+
+    def read_table(self, family: str, given: Any, keyword: str) -> Array:
+        """A family's whole table, perhaps several stacked, from labelled or plain input. Labels are matched."""
+        axes = self.labels(family)
+        if isinstance(given, dict):
+            given = pd.Series(given) if len(axes) == 1 else pd.DataFrame.from_dict(given, orient="index").fillna(0)
+        if isinstance(given, pd.Series | pd.DataFrame) and given.ndim == len(axes):
+            for number, (axis, own) in enumerate(zip(axes, given.axes, strict=True)):
+                if len(own) == len(axis) and set(own) == set(axis):
+                    given = given.reindex(axis, axis=number)
+                elif not isinstance(own, pd.RangeIndex):
+                    raise ValueError(f"{keyword}[{family!r}] has the labels {listing(own)}. It needs {listing(axis)}.")
+        table, shape = np.asarray(given, dtype=float), self.positions[family].shape
+        if table.shape[-len(shape) :] != shape or table.ndim > len(shape) + 1:
+            raise ValueError(
+                f"{keyword}[{family!r}] has shape {table.shape}, but needs {shape} for the states "
+                f"{listing(self.states.names)}."
+            )
+        return table.reshape(-1, self.positions[family].size)

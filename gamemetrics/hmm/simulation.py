@@ -1,0 +1,115 @@
+"""Simulated experiments in which subjects switch between strategies."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gamemetrics.core.columns import relabel
+from gamemetrics.core.exceptions import check_count, check_option, listing
+from gamemetrics.core.parameters import select, unknown_parameter
+from gamemetrics.core.typing import Array
+from gamemetrics.hmm import _kernel
+from gamemetrics.hmm.layout import Layout
+from gamemetrics.hmm.states import TOLERANCE, find_actions, read_actions, read_states, read_strategies
+
+
+def simulate(
+    states: Mapping[Any, Mapping[Any, float] | None] | int,
+    params: Mapping[str, Any],
+    *,
+    n_subjects: int = 27,
+    n_periods: int = 200,
+    n_groups: int = 1,
+    treatments: Mapping[Any, Mapping[str, Any]] | None = None,
+    actions: Sequence[Any] | None = None,
+    transitions: str = "markov",
+    seed: Any = None,
+) -> pd.DataFrame:
+    """Simulate an experiment in which everyone's strategy follows a Markov chain.
+
+    Parameters
+    ----------
+    states : dict or int
+        As in ``HMMStrategy``.
+    params : dict or Series
+        Values by name, such as ``"P(EM->PL)"``, or whole tables under ``"P"``, ``"pi"`` and ``"B"``. One
+        number for a family sets all its parameters. Unless given, initial shares are equal. A value may also
+        be a function ``f(rng, n)`` that draws a number or a table for each of n subjects.
+    n_subjects : int
+        Subjects in each group.
+    n_periods : int
+    n_groups : int
+        Groups in each treatment. They serve as clusters; their members are independent.
+    treatments : dict, optional
+        For each treatment's label, the values that differ from ``params``.
+    actions : list, optional
+        Needed unless the known states name all actions.
+    transitions : {"markov", "none"}
+    seed : int or Generator, optional
+
+    Returns
+    -------
+    DataFrame
+        ``treatment`` (if any), ``group``, ``subject``, ``period``, ``action`` and the true ``state``.
+    """
+    check_option("transitions", transitions, ("markov", "none"))
+    strategies = read_strategies(states)
+    if actions is None:
+        actions = find_actions([mixture for mixture in strategies.values() if mixture is not None], [], False)
+    layout = Layout(read_states(strategies, read_actions(actions)), transitions == "markov")
+    rng, arms = np.random.default_rng(seed), dict(treatments or {None: {}})
+    each = check_count("n_groups", n_groups) * check_count("n_subjects", n_subjects)
+    subject, period = np.indices((len(arms) * each, check_count("n_periods", n_periods))).reshape(2, -1)
+    tables = np.vstack([_subject_tables(layout, [params, own], each, rng) for own in arms.values()])
+    starts = np.arange(len(tables) + 1, dtype=np.intp) * n_periods
+    path, choices = _kernel.play(tables, starts, rng.random((len(subject), 2)), layout.n_states)
+    table = {
+        "treatment": relabel(subject // each, list(arms)),
+        "group": subject // n_subjects + 1,
+        "subject": subject + 1,
+        "period": period + 1,
+        "action": relabel(choices, layout.states.actions),
+        "state": relabel(path, layout.states.names),
+    }
+    return pd.DataFrame(table).drop(columns=[] if treatments else "treatment")
+
+
+def _subject_tables(layout: Layout, layers: Sequence[Mapping[str, Any]], n: int, rng: np.random.Generator) -> Array:
+    """A table for each of n subjects. Later layers override earlier ones, and a member its family."""
+    names = [layout.names[i] for i in layout.members]
+    values = np.tile([1 / layout.n_states if name.startswith("pi(") else np.nan for name in names], (n, 1))
+    for layer in layers:
+        for key, value in sorted(layer.items(), key=lambda item: item[0] in names):
+            columns = [names.index(name) for name in select(key, names)]
+            if not columns:
+                raise unknown_parameter(key, names, "params")
+            given = value(rng, n) if callable(value) else value
+            if key in layout.positions and (isinstance(given, Mapping) or np.ndim(given) > callable(value)):
+                values[:, columns] = _from_table(layout, key, given)[:, layout.members[columns]]
+            else:
+                values[:, columns] = np.reshape(given, (-1, 1))
+    if (lacking := np.isnan(values).any(axis=0)).any():
+        raise ValueError(f"params lacks {listing(np.array(names)[lacking])}. Give each a value, or the whole table.")
+    if (outside := ((values < 0) | (values > 1)).any(axis=0)).any():
+        raise ValueError(f"params: {listing(np.array(names)[outside])} must lie in [0, 1].")
+    tables = layout.tables(values)
+    for row in layout.rows:
+        if (tables[:, row.members].sum(axis=1) > 1 + TOLERANCE).any():
+            raise ValueError(f"params: {listing(layout.names[i] for i in row.members)} must sum to at most 1.")
+    return tables
+
+
+def _from_table(layout: Layout, family: str, given: Any) -> Array:
+    entries = layout.read_table(family, given, "params")
+    tables = np.full((len(entries), layout.width), np.nan)
+    tables[:, layout.positions[family].ravel()] = entries
+    for row in layout.rows:
+        totals = tables[:, row.entries].sum(axis=1)
+        if (wrong := np.abs(totals - 1) > TOLERANCE).any():
+            raise ValueError(
+                f"params: {listing(layout.names[i] for i in sorted(row.entries))} sum to {totals[wrong][0]:.10g}, "
+                "not 1. Divide rounded figures by their sum."
+            )
+    return tables

@@ -1,0 +1,165 @@
+"""The hidden states: reading the user's, and building the usual set from a game."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gamemetrics.core.exceptions import check_count, check_option, listing, plain
+from gamemetrics.core.typing import Array
+from gamemetrics.games import Game
+from gamemetrics.hmm._kernel import MOST_STATES
+
+TOLERANCE = 1e-8
+Mixture = Mapping[Any, float]
+
+
+@dataclass(frozen=True)
+class States:
+    """Names, actions, and a row of ``strategies`` per state: NaN where it is estimated."""
+
+    names: list[Any]
+    actions: list[Any]
+    strategies: Array
+
+    @property
+    def estimated(self) -> list[int]:
+        """The positions of the states whose strategies are estimated."""
+        return np.flatnonzero(np.isnan(self.strategies[:, 0])).tolist()
+
+
+def read_mixture(given: Any, what: str) -> dict[Any, float]:
+    """A checked ``{action: probability}``."""
+    if not isinstance(given, Mapping | pd.Series):
+        raise TypeError(f"{what} must be a dict such as {{'L': 0.5, 'R': 0.5}}, not {given!r}.")
+    mixture = {plain(action): plain(value) for action, value in given.items()}
+    for action, value in mixture.items():
+        if isinstance(value, str) or not hasattr(value, "__float__") or not 0 <= value <= 1:
+            raise ValueError(f"{what} gives {action!r} the probability {value!r}. Give a number from 0 to 1.")
+    total = float(sum(mixture.values()))
+    if abs(total - 1) > TOLERANCE:
+        raise ValueError(
+            f"The probabilities of {what} sum to {total:.10g}, not 1. Give every action that it plays, and write "
+            "fractions in full: 1 / 3 rather than 0.33."
+        )
+    return {action: float(value) / total for action, value in mixture.items()}
+
+
+def read_strategies(states: Any) -> dict[Any, dict[Any, float] | None]:
+    """``states=`` as a dict of checked mixtures, None for those to be estimated."""
+    if isinstance(states, pd.DataFrame):
+        states = {name: None if row.isna().all() else row for name, row in states.iterrows()}
+    if isinstance(states, int | np.integer):
+        states = dict.fromkeys(f"S{k + 1}" for k in range(min(check_count("states", states), MOST_STATES + 1)))
+    if not isinstance(states, Mapping) or not states:
+        raise TypeError(
+            "states takes a number of states to estimate, or a dict such as {'pure': {'L': 1}, 'mixed': None}, "
+            f"not {states!r}. gamemetrics.hmm.states_from_game(game, role) builds the usual set."
+        )
+    if len(states) > MOST_STATES:
+        raise ValueError(f"There can be at most {MOST_STATES} states. Use fewer.")
+    if len(set(map(str, states))) < len(states):
+        raise ValueError(f"Two of the states {listing(states)} print alike. Rename one.")
+    return {
+        plain(name): None if mixture is None else read_mixture(mixture, f"state {plain(name)!r}")
+        for name, mixture in states.items()
+    }
+
+
+def find_actions(mixtures: Sequence[Mixture], observed: Sequence[Any], open_ended: bool) -> list[Any]:
+    """The actions that ``mixtures`` name and, if ``open_ended``, the ``observed`` ones.
+
+    They stand in the order of the first mixture that names all, else in the order of the data's labels.
+    """
+    named = list(dict.fromkeys(action for mixture in mixtures for action in mixture))
+    unseen = [action for action in named if action not in observed]
+    # Unseen names beside unnamed choices are a misspelling, which coding the choices will then report.
+    actions = [action for action in observed if action in named or (open_ended and not unseen)] + unseen
+    return next((list(mixture) for mixture in mixtures if len(mixture) == len(actions)), actions)
+
+
+def read_actions(actions: Any) -> list[Any]:
+    """``actions=`` as a list of different labels."""
+    if isinstance(actions, str) or not hasattr(actions, "__iter__"):
+        raise TypeError(f"actions takes a list of labels, not {actions!r}.")
+    actions = [plain(action) for action in actions]
+    if len(set(map(str, actions))) < len(actions):
+        raise ValueError(f"Two of the actions {listing(actions)} print alike. Give each one label, of one type.")
+    return actions
+
+
+def read_states(strategies: Mapping[Any, Mixture | None], actions: list[Any]) -> States:
+    """The states on these actions."""
+    if len(actions) < 2:
+        raise ValueError(f"The model needs two or more actions, but has {actions}. List them all in actions=.")
+    table = np.full((len(strategies), len(actions)), np.nan)
+    for k, (name, mixture) in enumerate(strategies.items()):
+        if mixture is None:
+            continue
+        if strange := [action for action in mixture if action not in actions]:
+            raise ValueError(f"State {name!r} plays {listing(strange)}, which is not in actions={actions}. Add it.")
+        table[k] = [mixture.get(action, 0.0) for action in actions]
+    names = list(strategies)
+    for j, k in itertools.combinations(range(len(names)), 2):
+        if np.abs(table[j] - table[k]).max() < TOLERANCE:
+            raise ValueError(
+                f"The states {names[j]!r} and {names[k]!r} have the same strategy, so no choice tells them apart. "
+                "Remove one."
+            )
+    return States(names, actions, table)
+
+
+def states_from_game(
+    game: Game, role: Any = None, include: Sequence[str] = ("pure", "equal", "nash")
+) -> dict[str, dict[Any, float]]:
+    """The states of Shachat, Swarthout and Wei (2014): pure strategies, equal mixing and Nash equilibria.
+
+    Parameters
+    ----------
+    game : Game
+    role : label, optional
+        Whose strategies. A symmetric game needs none.
+    include : sequence of {"pure", "equal", "nash"}
+        The kinds of state. Equilibria need a game of two roles.
+
+    Returns
+    -------
+    dict
+        For ``states=``, in increasing order of the first action's probability. The pure strategy "L" is
+        ``PL`` (``pure_left`` for longer labels), equal mixing is ``EM``, and the equilibrium is ``NE``
+        (``NE1``, ``NE2``, ... for several). A strategy that occurs twice keeps the first of these names.
+
+    Examples
+    --------
+    >>> list(states_from_game(Game.named("pursue_evade"), "row"))
+    ['PR', 'EM', 'NE', 'PL']
+    """
+    if not isinstance(game, Game):
+        raise TypeError("game takes a gamemetrics.Game. Wrap the payoffs in Game(...).")
+    if role is None and not game.is_symmetric:
+        raise ValueError(f"The game is not symmetric. Pass role=, one of {listing(game.roles)}.")
+    include = [include] if isinstance(include, str) else list(include)
+    for kind in include:
+        check_option("include", kind, ("pure", "equal", "nash"))
+    index = 0 if role is None else game.role_index(role)
+    actions, found = game.actions[index], {}
+    if "pure" in include:
+        prefix = "P" if all(len(str(action)) == 1 for action in actions) else "pure_"
+        found.update({f"{prefix}{action}": row for action, row in zip(actions, np.eye(len(actions)), strict=True)})
+    if "equal" in include:
+        found["EM"] = np.full(len(actions), 1 / len(actions))
+    equilibria: list[Array] = []
+    for profile in game.nash_equilibria() if "nash" in include else ():
+        if all(np.abs(profile[index] - other).max() >= TOLERANCE for other in [*found.values(), *equilibria]):
+            equilibria.append(profile[index])
+    equilibria.sort(key=_rounded)
+    found.update({f"NE{i + 1}" if len(equilibria) > 1 else "NE": row for i, row in enumerate(equilibria)})
+    order = sorted(found, key=lambda name: _rounded(found[name]))
+    return {name: dict(zip(actions, found[name].tolist(), strict=True)) for name in order}
+
+
+def _rounded(strategy: Array) -> list[float]:
+    return strategy.round(9).tolist()

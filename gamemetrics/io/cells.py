@@ -14,7 +14,7 @@ from gamemetrics.core.exceptions import MissingDataWarning, warn
 from gamemetrics.core.typing import Array
 from gamemetrics.io.files import TextFile
 
-_CHUNK = 500_000
+_CHUNK = 100_000
 # Among numbers these mean missing; among words they may be answers.
 _ABSENT = frozenset({"", "-", "NA", "N/A", "#N/A", "NaN", "nan", "None", "NULL", "null"})
 

@@ -154,9 +154,9 @@ def _is_unplayed(table: pd.DataFrame) -> pd.Series:
     A player who had nothing to decide, or who timed out while others played, keeps the row.
     """
     absent = _field(table, "participant.visited", 1) == 0
-    fields = [name for name in _own_fields(table) if not _is_preset(table, name)]
-    if not fields:
+    if not any(table[name].hasnans for name in _own_fields(table)):
         return absent
+    fields = [name for name in _own_fields(table) if not _is_preset(table, name)]
     active = table[fields].notna().any(axis=1) | (_field(table, "player.payoff") != 0)
     group_played = active.groupby([table[SESSION], table[PERIOD], _field(table, GROUP)]).transform("any")
     last_played = table[PERIOD].where(active, 0).groupby(table[SUBJECT]).transform("max")

@@ -85,6 +85,8 @@ class _Splitter:
     def fields(self, rest: str, quoted_dash: str = "-") -> list[str]:
         """The fields that follow the table's name, with a missing value as blank."""
         text = rest[1:].rstrip("\n")
+        if '"' not in text and "-" not in text:
+            return text.split(self.delimiter)
         if '"' not in text:
             return ["" if field.strip() == "-" else field for field in text.split(self.delimiter)]
         found = []
@@ -194,8 +196,7 @@ def _check_ending(file: TextFile, number: int, rest: str, blocks: list[_Block], 
     if not rest.endswith("\n"):
         header = _read_header(file, last.line, splitter.fields(last.heading), table)
         file.check_width(number, splitter.fields(rest), header)
-        if not (last.size and rest.endswith(splitter.delimiter)):
-            file.warn_if_cut(number)
+        file.warn_if_cut(number)
 
 
 def _check_keys(file: TextFile, table: pd.DataFrame) -> None:

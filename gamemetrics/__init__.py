@@ -6,49 +6,64 @@ from typing import TYPE_CHECKING, Any
 from gamemetrics._version import __version__
 
 if TYPE_CHECKING:
-    from gamemetrics import games
-    from gamemetrics.core.exceptions import (
-        ConvergenceWarning,
-        GameMetricsWarning,
-        IdentificationWarning,
-        InferenceWarning,
-        IntegrationWarning,
-        MissingDataWarning,
-    )
-    from gamemetrics.core.storage import load
-    from gamemetrics.games import Game
-
-__all__ = [
-    "ConvergenceWarning",
-    "Game",
-    "GameMetricsWarning",
-    "IdentificationWarning",
-    "InferenceWarning",
-    "IntegrationWarning",
-    "MissingDataWarning",
-    "__version__",
-    "games",
-    "load",
-]
+    from gamemetrics import datasets as datasets
+    from gamemetrics import ewa as ewa
+    from gamemetrics import games as games
+    from gamemetrics import montecarlo as montecarlo
+    from gamemetrics.core.comparison import compare as compare
+    from gamemetrics.core.comparison import vuong as vuong
+    from gamemetrics.core.exceptions import ConvergenceWarning as ConvergenceWarning
+    from gamemetrics.core.exceptions import GameMetricsWarning as GameMetricsWarning
+    from gamemetrics.core.exceptions import IdentificationWarning as IdentificationWarning
+    from gamemetrics.core.exceptions import InferenceWarning as InferenceWarning
+    from gamemetrics.core.exceptions import IntegrationWarning as IntegrationWarning
+    from gamemetrics.core.exceptions import MissingDataWarning as MissingDataWarning
+    from gamemetrics.core.storage import load as load
+    from gamemetrics.ewa import EWALearning as EWALearning
+    from gamemetrics.ewa import EWAResults as EWAResults
+    from gamemetrics.games import Game as Game
+    from gamemetrics.io import read_otree as read_otree
+    from gamemetrics.io import read_ztree as read_ztree
+    from gamemetrics.montecarlo import monte_carlo as monte_carlo
+    from gamemetrics.montecarlo import power as power
 
 # Names load on first use, so that a script pays only for the models it fits.
 _HOMES = {
     "bargaining": ["BargainingBeliefLearning", "BargainingResults"],
     "core.comparison": ["compare", "vuong"],
-    "core.exceptions": [name for name in __all__ if name.endswith("Warning")],
+    "core.exceptions": [
+        "ConvergenceWarning",
+        "GameMetricsWarning",
+        "IdentificationWarning",
+        "InferenceWarning",
+        "IntegrationWarning",
+        "MissingDataWarning",
+    ],
     "core.storage": ["load"],
+    "datasets": [],
     "ewa": ["EWALearning", "EWAResults"],
     "games": ["Game"],
     "hmm": ["HMMStrategy", "HMMResults", "HMMBayesResults"],
     "io": ["read_otree", "read_ztree"],
     "montecarlo": ["monte_carlo", "power"],
     "peer": ["PeerProbitGHK", "PeerProbitResults"],
-    "qre": ["LogitQRE", "LogitQREResults", "QRECyclicTest", "QRECyclicTestResults"],
+    "qre": [
+        "LogitQRE",
+        "LogitQREResults",
+        "QRECyclicTest",
+        "QRECyclicTestResults",
+        "QRERankTest",
+        "QRERankTestResults",
+        "QRERiskProfile",
+        "QRESubjectResults",
+    ],
 }
+__all__ = ["__version__"]
+__all__ += sorted(name for names in _HOMES.values() for name in names)
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES or name in ("core", "datasets"):
+    if name in _HOMES or name == "core":
         return importlib.import_module(f"{__name__}.{name}")
     for home, names in _HOMES.items():
         if name in names:
@@ -57,4 +72,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, *(home for home in _HOMES if "." not in home)]

@@ -69,6 +69,9 @@ def read_request(objective: Objective, cov_type: Any, cov_kwds: Mapping[str, Any
         check_keywords(options, KEYWORDS[kind], f"cov_kwds for cov_type={kind!r}")
     except TypeError as error:
         raise ValueError(str(error)) from None
+    if objective.name in objective.model.derivative_free and kind not in ("nonrobust", "bootstrap"):
+        # The jackknife too is inconsistent for a criterion that jumps.
+        raise ValueError(f"objective={objective.name!r} has no score to build on. Use cov_type='bootstrap'.")
     if kind == "opg" and objective.name != LIKELIHOOD:
         raise ValueError("cov_type='opg' holds for maximum likelihood only. Use 'HC0' or 'cluster'.")
     clusters = find_clusters(objective.model, options.pop("groups", None)) if KEYWORDS[kind] else []
@@ -96,8 +99,6 @@ def estimate_covariance(objective: Objective, estimate: Estimate, request: Reque
     elif request.kind == "jackknife":
         _jackknife(objective, estimate, result)
     elif curvature is None:
-        if request.kind != "nonrobust":
-            raise ValueError(f"objective={objective.name!r} has no score to build on. Use cov_type='bootstrap'.")
         result.kind, result.unavailable[:] = "none", True
         result.notes.append("This estimator has no analytic standard errors; use cov_type='bootstrap'.")
     elif request.kind == "cluster":

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,12 +21,13 @@ from gamemetrics.core.optimizer import METHODS, Estimate, Search, maximize
 from gamemetrics.core.panel import Panel
 from gamemetrics.core.parameter_map import ParameterMap
 from gamemetrics.core.parameters import Parameter, Shares
+from gamemetrics.core.rebuilding import Rebuilding
 from gamemetrics.core.results import PanelResults, PanelResultsWrapper
 from gamemetrics.core.source import EXOG, Source
 from gamemetrics.core.typing import Array, Kernel
 
 
-class PanelModel(GenericLikelihoodModel):
+class PanelModel(Rebuilding, GenericLikelihoodModel):
     """A likelihood model of a panel of choices.
 
     A family's constructor passes all its keywords to this one, reads its columns through
@@ -44,6 +45,13 @@ class PanelModel(GenericLikelihoodModel):
     column_keywords: ClassVar[tuple[str, ...]] = ("subject", "period", "restart")
     required_keywords: ClassVar[tuple[str, ...]] = ("subject", "period")
     objectives: ClassVar[tuple[str, ...]] = (LIKELIHOOD,)
+    # Objectives that have no score.
+    derivative_free: ClassVar[tuple[str, ...]] = ()
+    # Without histories, as in a static model, each row stands alone and periods may repeat.
+    has_histories: ClassVar[bool] = True
+    # Whether a row's term depends on other rows' values, as in an equilibrium. The kernel then also
+    # takes ``params=`` and returns scores in the reported parameters.
+    coupled: ClassVar[bool] = False
     default_starts: int = 5
     factors_by_row: bool = True
     # How many choices each panel row stands for, when rows hold counts.
@@ -66,7 +74,8 @@ class PanelModel(GenericLikelihoodModel):
                 keywords[name] = self.source.adopt(name, keywords[name])
         # Copied, so that what the user later does to a dict or table cannot reach a rebuilt model.
         self._keywords = {name: _private(value) for name, value in keywords.items()}
-        self.panel = Panel(self.source.table, *map(keywords.get, ("subject", "period", "restart")))
+        keys = map(keywords.get, ("subject", "period", "restart"))
+        self.panel = Panel(self.source.table, *keys, histories=self.has_histories)
 
     @staticmethod
     def _given(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -385,59 +394,6 @@ class PanelModel(GenericLikelihoodModel):
         raise NotImplementedError("Hold parameters with fixed={name: value}.")
 
     _fit_collinear = _fit_zeros
-
-    # Rebuilding.
-
-    def _on(self, data: Any, **keywords: Any) -> Any:
-        """This model on another table, coded as the fitted one; itself if ``data`` is None."""
-        if data is None:
-            check_keywords(keywords, (), "Without new data, this method")
-            return self
-        model = type(self)(self.source.for_prediction(data), **{**self._keywords, **keywords})
-        if model.param_names != self.param_names:
-            raise ValueError(
-                f"The new data call for the parameters {model.param_names}, not the fitted {self.param_names}. "
-                "Use the roles, games and actions of the fitted data."
-            )
-        return model
-
-    def _rebuild(self, table: pd.DataFrame | None = None, **changes: Any) -> Any:
-        """This model on a table from ``_simulate``, or with some keywords changed."""
-        source = self.source.with_table(self.source.table if table is None else table)
-        return type(self)(source, **{**self._keywords, **changes})
-
-    def _with_parameters(self, parameters: ParameterMap) -> Any:
-        """A view of this model under another parameter map, for refits only."""
-        model: Any = object.__new__(type(self))
-        model.__dict__.update(vars(self), parameters=parameters, param_names=parameters.names)
-        model._index_profiles()
-        return model
-
-    def _state(self) -> dict[str, Any]:
-        source = self.source
-        return {
-            "table": source.table,
-            "outcome": source.outcome,
-            "rhs": source.rhs,
-            "designs": {key: asdict(design) for key, design in source.designs.items()},
-            "memo": source.memo,
-            "keywords": self._keywords,
-        }
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> Any:
-        source = Source(state["table"], state["outcome"], state["rhs"])
-        source.designs = {key: Design(**design) for key, design in state["designs"].items()}
-        source.memo, source.derived = state["memo"], True
-        return cls(source, **state["keywords"])
-
-    @classmethod
-    def _restore(cls, content: dict[str, Any]) -> PanelResultsWrapper:
-        model = None if content["model"] is None else cls._from_state(content["model"])
-        return cls.results_class._from_state(cls, model, content)
-
-    def __reduce__(self) -> Any:
-        return self._from_state, (self._state(),)
 
 
 def _private(value: Any) -> Any:

@@ -39,8 +39,9 @@ class Objective:
         """Weighted terms and structural scores, per history or per row."""
         values = self.model.parameters.values(params)
         kernel = self.kernel or self.model._kernel(values, self.name)
+        extra = {"params": params} if self.model.coupled else {}
         with np.errstate(all="ignore"):
-            terms, scores = kernel(values, score=score, by_row=by_row)
+            terms, scores = kernel(values, score=score, by_row=by_row, **extra)
         if self.weights is None:
             return terms, scores
         # A dropped unit must not count even if its term is infinite.
@@ -57,6 +58,8 @@ class Objective:
         """The criterion and its analytic gradient."""
         terms, scores = self.terms(params, score=True, by_row=self.by_row)
         with np.errstate(all="ignore"):
+            if self.model.coupled:
+                return float(terms.sum()), scores.sum(axis=0)
             if self.by_row:
                 scores = np.add.reduceat(scores, self.model.panel.starts[:-1])
             return float(terms.sum()), self.model.parameters.gradient(params, scores)
@@ -68,6 +71,8 @@ class Objective:
     def scores(self, params: Array, by_row: bool) -> Array:
         """Scores in the reported parameters, per history or per row."""
         scores = self.terms(params, score=True, by_row=by_row)[1]
+        if self.model.coupled:
+            return scores
         return self.model.parameters.chain(params, scores, self.model.panel.history if by_row else None)
 
 

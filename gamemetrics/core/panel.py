@@ -14,7 +14,7 @@ from gamemetrics.core.typing import Array, Columns
 class Panel:
     """Rows sorted by subject and time. Every array here is in that order.
 
-    Without ``period`` each row is a history of its own; without ``subject``, also its own subject.
+    Without ``period`` or ``histories`` each row is a history of its own; without ``subject``, also its own subject.
 
     Attributes
     ----------
@@ -34,8 +34,10 @@ class Panel:
         subject: Columns | None,
         period: Columns | None,
         restart: Columns | None = None,
+        *,
+        histories: bool = True,
     ) -> None:
-        self.table = table
+        self.table, self._dynamic = table, histories and period is not None
         self.n_rows = n = len(table)
         self._subject_names, self._period_names = col.as_names(subject), col.as_names(period)
         for keyword, names in (("subject", self._subject_names), ("period", self._period_names)):
@@ -53,10 +55,10 @@ class Panel:
 
         moments = periods
         order, repeated = _sort(subjects, moments)
-        if period is not None and repeated.any() and restart is not None:
+        if self._dynamic and repeated.any() and restart is not None:
             moments = col.combine([spells, periods])
             order, repeated = _sort(subjects, moments)
-        if period is not None and repeated.any():
+        if self._dynamic and repeated.any():
             raise ValueError(
                 f"There is more than one row for {self.locate(order[np.argmax(repeated)])} (columns "
                 f"{subject!r} and {period!r}; {int(repeated.sum())} repeats in all). If subject numbers "
@@ -69,7 +71,7 @@ class Panel:
         self.moment: Array = moments[order]
 
         first = np.ones(n, dtype=bool)
-        if period is not None:
+        if self._dynamic:
             first[1:] = (np.diff(self.subject) != 0) | (np.diff(spells[order]) != 0)
         self.history: Array = np.cumsum(first, dtype=np.intp) - 1
         self.starts: Array = np.append(np.flatnonzero(first), n).astype(np.intp)
@@ -150,11 +152,9 @@ class Panel:
         if found and policy == "raise":
             raise ValueError(f"{'; '.join(found)}. Complete the data, or leave out missing='raise'.")
         if found:
-            warn(
-                f"{'; '.join(found)}. A missing choice or gap adds no likelihood term but counts as a "
-                "period. Pass missing='raise' to refuse such data.",
-                MissingDataWarning,
-            )
+            rule = "A missing choice or gap adds no likelihood term but counts as a period"
+            rule = rule if self._dynamic else "Those rows are left out"
+            warn(f"{'; '.join(found)}. {rule}. Pass missing='raise' to refuse such data.", MissingDataWarning)
 
 
 def _sort(subjects: Array, moments: Array) -> tuple[Array, Array]:

@@ -70,9 +70,14 @@ def _simulated(model: "PanelModel", names: list[str], values: Array, seed: int) 
     return _fit_both(new, names, values)
 
 
-def _permuted(model: "PanelModel", names: list[str], values: Array, donors: Array) -> tuple[float, bool]:
-    parameters = model.parameters.relabelled(donors, model.parameters.designs[names[0]])
-    return _fit_both(model._with_parameters(parameters), names, values)
+def _permuted(model: "PanelModel", names: list[str], values: Array, null: float, donors: Array) -> tuple[float, bool]:
+    designs = model.parameters.designs
+    other = model._with_parameters(model.parameters.relabelled(donors, designs[names[0]]))
+    if any(design.text == designs[names[0]].text for name, design in designs.items() if name not in names):
+        return _fit_both(other, names, values)
+    # Under the restriction nothing depends on the labels, so that fit need not be repeated.
+    free = _fit(other, [values])
+    return max(2 * (free.value - null), 0.0), free.converged or bool(free.diverging)
 
 
 class EqualityByRefit:
@@ -86,7 +91,7 @@ class EqualityByRefit:
         restricted = _fit(pooled, [model.parameters.values(estimate.params)], max(extra, 0))
         if not (restricted.converged or restricted.diverging):
             warn(f"The restricted fit has {restricted.message}. Simplify the model.", InferenceWarning)
-        self.values = pooled.parameters.values(restricted.params)
+        self.values, self.restricted = pooled.parameters.values(restricted.params), restricted.value
         self.on_bound = [name for name in restricted.at_bound if name in names]
         self.lr = likelihood_ratio(estimate.value, restricted.value, self.df)
 
@@ -134,7 +139,7 @@ class EqualityByRefit:
         example, own = np.zeros(len(designs[0].names), dtype=np.intp), np.arange(len(cell))
         example[cell] = own
         donors = [np.where(clusters.codes >= 0, example[other[clusters.codes]], own) for other in todo.values()]
-        task = partial(_permuted, model, self.names, self.values)
+        task = partial(_permuted, model, self.names, self.values, self.restricted)
         found.update(zip(todo, run_all(task, donors, n_jobs, progress, "Permutations"), strict=True))
         how = f"permutation (all {total} assignments)" if exact else f"permutation ({reps} draws)"
         test = self._against("Permutation test", [found[key] for key in keys], how)

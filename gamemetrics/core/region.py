@@ -53,13 +53,12 @@ class Region:
 
         Also returns which constraint each is: a parameter's position, or K plus an inequality's.
         """
-        k = len(params)
         side = (self.upper - params <= tolerance * self.scale).astype(float)
         side -= params - self.lower <= tolerance * self.scale
         rows = self.matrix * self.scale
         rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
         touching = np.flatnonzero(np.append(side != 0, self.slack(params) <= tolerance))
-        return np.vstack([np.diag(side), rows.reshape(-1, k)])[touching], touching
+        return np.vstack([np.diag(side), rows])[touching], touching
 
     def snap(self, params: Array, tolerance: float = 1e-9) -> Array:
         """``params`` with values within rounding of a bound put exactly on it."""

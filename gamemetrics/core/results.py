@@ -269,7 +269,8 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
             model = self.model
             parts = [model.panel.subject, model.panel.period, model._choice]
             rows = np.column_stack([pd.factorize(part[model.used])[0] for part in parts]).astype("<i8")
-            self._cache["fingerprint"] = hashlib.sha256(rows.tobytes()).hexdigest()
+            counts = model._choices_per_row()[model.used].astype("<f8")
+            self._cache["fingerprint"] = hashlib.sha256(rows.tobytes() + counts.tobytes()).hexdigest()
         return self._cache["fingerprint"]
 
     def remove_data(self) -> None:

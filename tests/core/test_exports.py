@@ -1,0 +1,83 @@
+"""Summaries keep users' labels as text, and saved files hold only plain data."""
+
+import csv
+import io
+import pickle
+import pickletools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gamemetrics as gm
+from gamemetrics.core import storage
+from gamemetrics.core.summary import Summary
+from tests.core.sticky import DATA, build
+
+LABELS = {0: "<b>", 1: "a_b & 5%", 2: "=1+1"}
+FIT = build(DATA.assign(arm=(DATA["subject"] % 3).map(LABELS), **{"=x<i>": DATA["group"]})).fit(
+    cov_type="cluster", cov_kwds={"groups": "=x<i>"}
+)
+
+
+@pytest.mark.parametrize("summary", [FIT.summary(), FIT.summary2(), gm.compare({"@<i>": FIT})], ids=type)
+def test_labels_stay_text(summary):
+    assert all(label in summary.as_text() for label in LABELS.values())
+    html, latex = summary.as_html(), summary.as_latex()
+    assert "&lt;b&gt;" in html and "a_b &amp; 5%" in html and "<b>" not in html and "<i>" not in html
+    assert summary._repr_html_() == html
+    assert r"a\_b \& 5\%" in latex and "<b>" not in latex
+    cells = [cell for row in csv.reader(io.StringIO(summary.as_csv())) for cell in row]
+    assert "level[a_b & 5%]" in cells and not any(cell.startswith(("=", "@")) for cell in cells)
+
+
+def test_csv_keeps_negative_numbers_but_no_formula():
+    text = Summary("t", {}, [pd.DataFrame({"=1+1": [-1.5]}, index=["-x"])]).as_csv()
+    assert list(csv.reader(io.StringIO(text)))[1:] == [["", "'=1+1"], ["'-x", "-1.5000"]]
+
+
+def test_the_summary_says_how_the_fit_was_made():
+    res = build(fixed={"level[a]": 0}, bounds={"stay": (None, 0)}).fit(cov_type="cluster", cov_kwds={"groups": "group"})
+    text = " ".join(str(res.summary()).split())
+    for fact in ("Covariance Type: cluster", "Subjects: 32", "Clusters: 8", "Converged: True", "level[a] = 0"):
+        assert fact in text
+    assert "On a bound" in text and res._repr_html_() == res.summary().as_html()
+
+
+def test_tables_of_every_type_survive():
+    table = pd.DataFrame(
+        {
+            "int": pd.array([1, None], "Int64"),
+            "text": ["a", None],
+            "category": pd.Categorical(["y", "x"], ["y", "x", "z"], ordered=True),
+            "time": pd.to_datetime(["2024-01-01", None]),
+            "mixed": pd.Series([1, "a"], dtype=object),
+            3: [True, False],
+        }
+    ).set_axis(pd.MultiIndex.from_tuples([("s", 1), ("t", 2)], names=["a", None]))
+    back = storage.decode(storage.encode(table))
+    pd.testing.assert_frame_equal(back.drop(columns="text"), table.drop(columns="text"))
+    assert back["text"].isna().tolist() == [False, True]
+
+
+def test_a_saved_file_names_nothing_but_arrays_and_the_reader(tmp_path):
+    FIT.save(tmp_path / "fit")
+    words = {arg for _, arg, _ in pickletools.genops((tmp_path / "fit").read_bytes()) if isinstance(arg, str)}
+    assert {word for word in words if word.startswith(("numpy", "pandas", "patsy", "gamemetrics."))} == {
+        "numpy",
+        "gamemetrics.core.storage",
+    }
+    from statsmodels.iolib import load_pickle
+
+    assert load_pickle(tmp_path / "fit").bse.equals(FIT.bse)
+
+
+def test_foreign_cut_and_newer_files_are_refused(tmp_path):
+    file = tmp_path / "fit"
+    FIT.save(file)
+    for content in (file.read_bytes()[:500], pickle.dumps(np.ones(2)), b"subject,period\n1,2\n", b""):
+        with pytest.raises(ValueError, match="damaged or was not written"):
+            gm.load(io.BytesIO(content))
+    storage.save({**FIT._state(), "format": storage.FORMAT + 1}, file)
+    with pytest.raises(ValueError, match="Upgrade gamemetrics"):
+        gm.load(file)

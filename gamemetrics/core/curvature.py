@@ -67,3 +67,12 @@ class Curvature:
         if damped:
             return directions / np.maximum(np.abs(values), _COLLINEAR) @ directions.T
         return directions[:, ~flat] / values[~flat] @ directions[:, ~flat].T
+
+
+def clearly_concave(information: Array) -> Array:
+    """Which of a stack of information matrices have no flat or upward direction, and can simply be solved."""
+    if not information.size or not np.isfinite(information).all():
+        return np.zeros(len(information), dtype=bool)
+    size = np.sqrt(np.maximum(np.einsum("gii->gi", information), _NEGLIGIBLE))
+    scaled = (information + information.transpose(0, 2, 1)) / 2 / size[:, :, None] / size[:, None, :]
+    return np.linalg.eigvalsh(scaled)[:, 0] > np.maximum(_COLLINEAR, _NEGLIGIBLE / size.min(axis=1) ** 2)

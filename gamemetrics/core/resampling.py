@@ -10,7 +10,7 @@ import pandas as pd
 
 from gamemetrics.core import columns as col
 from gamemetrics.core.clusters import Clusters
-from gamemetrics.core.curvature import Curvature
+from gamemetrics.core.curvature import Curvature, clearly_concave
 from gamemetrics.core.exceptions import InferenceWarning, check_count, listing, warn
 from gamemetrics.core.objective import Objective, differentiate
 from gamemetrics.core.optimizer import Estimate, Search
@@ -59,9 +59,11 @@ def leave_one_out(
     todo = list(range(len(clusters)))
     if not exact and estimate.curvature is not None:
         scores, information = cluster_derivatives(objective, estimate, clusters)
-        total, todo = information.sum(axis=0), []
-        for g in range(len(clusters)):
-            rest = Curvature(estimate.curvature.basis, total - information[g])
+        basis, without, todo = estimate.curvature.basis, information.sum(axis=0) - information, []
+        plain = clearly_concave(without)
+        change[plain] = -np.linalg.solve(without[plain], (scores[plain] @ basis)[..., None])[..., 0] @ basis.T
+        for g in np.flatnonzero(~plain).tolist():
+            rest = Curvature(basis, without[g])
             change[g], lost[g] = -rest.inverse() @ scores[g], rest.unidentified
             # A Newton step means nothing where the remaining likelihood curves upwards.
             if not rest.concave:

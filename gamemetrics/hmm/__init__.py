@@ -1,8 +1,24 @@
 """A hidden Markov model of pure and mixed strategy play (Shachat, Swarthout and Wei 2014)."""
 
+from gamemetrics.hmm.bayes_results import HMMBayesResults
+from gamemetrics.hmm.chain import limiting_distribution
+from gamemetrics.hmm.comparison import compare_forecasts
+from gamemetrics.hmm.descriptive import pooled_tests, subject_tests
+from gamemetrics.hmm.forecast import Forecast
 from gamemetrics.hmm.model import HMMStrategy
 from gamemetrics.hmm.results import HMMResults
 from gamemetrics.hmm.simulation import simulate
 from gamemetrics.hmm.states import states_from_game
 
-__all__ = ["HMMResults", "HMMStrategy", "simulate", "states_from_game"]
+__all__ = [
+    "Forecast",
+    "HMMBayesResults",
+    "HMMResults",
+    "HMMStrategy",
+    "compare_forecasts",
+    "limiting_distribution",
+    "pooled_tests",
+    "simulate",
+    "states_from_game",
+    "subject_tests",
+]

@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from gamemetrics.core import columns as col
-from gamemetrics.core.exceptions import InferenceWarning, check_option, listing, warn
+from gamemetrics.core.exceptions import InferenceWarning, check_count, check_option, listing, warn
 from gamemetrics.core.formula import Design
 from gamemetrics.core.model import PanelModel
 from gamemetrics.core.objective import Objective
 from gamemetrics.core.optimizer import Estimate, Search
+from gamemetrics.core.parallel import root_seed
 from gamemetrics.core.parameters import select
 from gamemetrics.core.typing import Array, Columns
-from gamemetrics.hmm import _kernel, labels
+from gamemetrics.hmm import _kernel, gibbs, labels
+from gamemetrics.hmm.bayes_results import HMMBayesResults
 from gamemetrics.hmm.layout import Layout
 from gamemetrics.hmm.results import HMMResults
 from gamemetrics.hmm.search import expectation_maximization
@@ -190,6 +192,52 @@ class HMMStrategy(PanelModel):
 
     def _canonical(self, params: Array) -> Array:
         return labels.arrange(self, params, self._reference)
+
+    def fit_bayes(
+        self,
+        draws: int = 5000,
+        burn: int = 5000,
+        chains: int = 4,
+        seed: Any = 0,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        thin: int = 1,
+        start_params: Any = None,
+        n_jobs: int | None = 1,
+        progress: bool = True,
+    ) -> HMMBayesResults:
+        """Sample the posterior by Gibbs sampling.
+
+        Parameters
+        ----------
+        draws : int
+            Draws to keep of each chain.
+        burn : int
+            Sweeps to discard at the start of each chain.
+        chains : int
+            The first begins at the default start, the others at random ones.
+        seed : int
+        priors : dict, optional
+            Dirichlet weights (Beta, for two outcomes); 1 everywhere, the default, is uniform. A key is a family
+            (``"P"``, with a number or a whole table), an entry (``"P(EM->EM)"``) or an entry in one cell.
+        thin : int
+            Sweeps per draw kept.
+        start_params : array, Series or dict, optional
+            Where all chains begin. A dict may name only some parameters.
+        n_jobs : int
+            Threads for the chains. The draws do not depend on it.
+        progress : bool
+            Show a progress bar.
+        """
+        if not self.param_names:
+            raise ValueError("Every parameter is known or fixed, so there is nothing to sample. Use fit().")
+        settings = {"draws": check_count("draws", draws, 2), "burn": check_count("burn", burn, 0)}
+        settings.update(thin=check_count("thin", thin), seed=root_seed(seed))
+        starts = self._starts(check_count("chains", chains), settings["seed"])
+        if start_params is not None:
+            starts = [self.parameters.vector(start_params, starts[0], "start_params")] * chains
+        sample, facts = gibbs.sample(self, priors, starts, settings, n_jobs, progress)
+        return HMMBayesResults.from_sample(self, sample, {**settings, **facts})
 
     # States and choices, row by row.
 

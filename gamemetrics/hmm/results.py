@@ -1,9 +1,114 @@
 """Results of a maximum-likelihood fit."""
 
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from gamemetrics.core import plotting, restrictions
+from gamemetrics.core.exceptions import InferenceWarning, warn
+from gamemetrics.core.restrictions import HypothesisTest
 from gamemetrics.core.results import PanelResults
+from gamemetrics.core.typing import Array
+from gamemetrics.hmm.tables import StateTables, Statistic
 
 
-class HMMResults(PanelResults):
-    """Results of ``HMMStrategy.fit``."""
+class HMMResults(StateTables, PanelResults):
+    """Results of ``HMMStrategy.fit``. The tables' intervals are by the delta method, cut off at 0 and 1."""
 
     title = "Hidden Markov Strategy"
+
+    def _details(self) -> dict[str, Any]:
+        return {"No. States": len(self.model.states), "Transitions": self.model.transitions}
+
+    def _notes(self) -> list[str]:
+        return self._state_notes()
+
+    def _row_probabilities(self, kind: str) -> tuple[Array, Array]:
+        return self.model._probabilities(self._tables, kind)
+
+    def _predict_on(self, model: Any) -> pd.DataFrame:
+        return model.predict(self.params)
+
+    def _with_spread(self, statistic: Statistic, histories: Array, alpha: float) -> pd.DataFrame:
+        table = self.delta_method(
+            lambda params: statistic(self.model._tables(np.asarray(params))[histories]), alpha=alpha
+        )
+        return table[["estimate", "std_err"]].join(table[["lower", "upper"]].clip(0, 1))
+
+    def test_equality(self, names: Any = None, method: str = "wald", **options: Any) -> HypothesisTest:
+        """Test that parameters have the same value in all cells, or do not depend on their covariates.
+
+        Some transitions usually end on a bound and have no standard error. The Wald test then covers the other
+        comparisons, with fewer degrees of freedom, and warns. It cannot see a difference in those left out;
+        the other methods use them all.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            Parameters or families, such as ``"P"``. By default all that vary.
+        method : {"wald", "lr", "bootstrap", "permutation"}
+        **options
+            ``groups``, ``strata``, ``reps``, ``seed``, ``n_jobs`` and ``progress``, as for every model.
+        """
+        if method != "wald" or options.get("groups") is not None or options.get("strata") is not None:
+            return super().test_equality(names, method, **options)
+        chosen = restrictions.varying(self._slots(), names)
+        matrix, target = restrictions.equality(self._slots(), chosen)
+        kept = self._testable(matrix)
+        if len(kept) in (0, len(matrix)):
+            return super().test_equality(names, method, **options)
+        contrasts = kept @ matrix
+        contrasts[np.abs(contrasts) < 1e-9] = 0
+        test = self.wald_test((contrasts, kept @ target))
+        involved = np.array(self._names)[matrix.any(axis=0) & self._covariance.unavailable].tolist()
+        involved += [name for name in self.at_bound if name not in self._names]
+        note = (
+            f"{len(matrix) - len(kept)} of {len(matrix)} comparisons are left out, because these are on a bound or "
+            f"have no standard error: {', '.join(involved)}. method='permutation' tests them all."
+        )
+        warn(note, InferenceWarning)
+        df_denom = self.df_resid_inference if self.use_t else None
+        law = f"F({test.df}, {df_denom:g})" if self.use_t else f"chi2({test.df})"
+        name, null = f"Wald test ({self.cov_type})", f"equal {', '.join(chosen)}"
+        return HypothesisTest(name, null, float(test.statistic), float(test.pvalue), test.df, law, df_denom, [note])
+
+    def _testable(self, matrix: Array) -> Array:
+        """The combinations of these restrictions that touch no bound and no parameter without a standard error.
+
+        Taking a bound as exact instead would make 0 against 0.03 look like a sure difference.
+        """
+        assert self._estimate.curvature is not None
+        basis = self._estimate.curvature.basis
+        across_bounds = matrix - matrix @ basis @ np.linalg.pinv(basis)
+        overlap = np.hstack([across_bounds, matrix[:, self._covariance.unavailable]])
+        overlap[np.abs(overlap) < 1e-7] = 0
+        return linalg.null_space(overlap.T, 1e-7).T
+
+    def plot_strategies(self, ax: Any = None, alpha: float = 0.05) -> Any:
+        """Each state's strategy: estimates with their intervals, and known ones as open squares.
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            One for each cell and, with more than two actions, each action.
+        alpha : float
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        figure, panels = self._strategy_panels(ax)
+        histories, states = np.unique([history for _, history, _ in panels]), self.model._layout.states
+        table = self._with_spread(lambda tables: tables, histories, alpha)[["estimate", "lower", "upper"]].to_numpy()
+        by_history = dict(zip(histories, table.reshape(len(histories), -1, 3), strict=True))
+        for axis, history, positions in panels:
+            for k, (estimate, lower, upper) in enumerate(by_history[history][positions]):
+                axis.plot([lower, upper], [k, k], color=f"C{k}")
+                style = {"marker": "o"} if k in states.estimated else {"marker": "s", "fillstyle": "none"}
+                axis.plot(estimate, k, color=f"C{k}", **style)
+            axis.set_yticks(range(len(states.names)), [plotting.literal(name) for name in states.names])
+            axis.set_ylim(len(states.names) - 0.5, -0.5)
+        return figure

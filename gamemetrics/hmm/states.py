@@ -48,6 +48,14 @@ def read_mixture(given: Any, what: str) -> dict[Any, float]:
     return {action: float(value) / total for action, value in mixture.items()}
 
 
+def mixture_for(given: Any, actions: Sequence[Any], what: str) -> Array:
+    """A checked ``{action: probability}`` as probabilities in the order of ``actions``."""
+    mixture = read_mixture(given, what)
+    if strange := [action for action in mixture if action not in actions]:
+        raise ValueError(f"{what} plays {listing(strange)}, but the actions are {listing(actions)}. Correct either.")
+    return np.array([mixture.get(action, 0.0) for action in actions])
+
+
 def read_strategies(states: Any) -> dict[Any, dict[Any, float] | None]:
     """``states=`` as a dict of checked mixtures, None for those to be estimated."""
     if isinstance(states, pd.DataFrame):
@@ -97,11 +105,8 @@ def read_states(strategies: Mapping[Any, Mixture | None], actions: list[Any]) ->
         raise ValueError(f"The model needs two or more actions, but has {actions}. List them all in actions=.")
     table = np.full((len(strategies), len(actions)), np.nan)
     for k, (name, mixture) in enumerate(strategies.items()):
-        if mixture is None:
-            continue
-        if strange := [action for action in mixture if action not in actions]:
-            raise ValueError(f"State {name!r} plays {listing(strange)}, which is not in actions={actions}. Add it.")
-        table[k] = [mixture.get(action, 0.0) for action in actions]
+        if mixture is not None:
+            table[k] = mixture_for(mixture, actions, f"State {name!r}")
     names = list(strategies)
     for j, k in itertools.combinations(range(len(names)), 2):
         if np.abs(table[j] - table[k]).max() < TOLERANCE:

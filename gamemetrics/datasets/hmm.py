@@ -1,0 +1,63 @@
+"""Data for the hidden Markov model: a simulated experiment, and the figures of Shachat, Swarthout and Wei (2014)."""
+
+from importlib import resources
+
+import pandas as pd
+
+from gamemetrics.games import pursue_evade
+from gamemetrics.hmm import simulate, states_from_game
+
+__all__ = ["load_hmm_example", "load_shachat_counts", "load_shachat_estimates"]
+
+
+def _read(name: str) -> pd.DataFrame:
+    with resources.files("gamemetrics.datasets").joinpath(name).open("rb") as file:
+        return pd.read_csv(file)
+
+
+def load_shachat_counts() -> pd.DataFrame:
+    """The published Tables 2 and 3 of Shachat, Swarthout and Wei (2014): each subject's play, in two halves.
+
+    Returns
+    -------
+    DataFrame
+        ``game`` ("pursue_evade" or "gamble_safe"), ``role`` ("row" or "col"), ``pair`` (the subject within
+        these), ``block`` (1 for periods 1 to 100, 2 for 101 to 200), the counts ``L`` and ``R``, and
+        ``runs_z``, which is missing for a subject who never varied.
+    """
+    return _read("shachat_counts.csv")
+
+
+def load_shachat_estimates() -> pd.DataFrame:
+    """The published Tables 4 and 5 of Shachat, Swarthout and Wei (2014), as printed.
+
+    Being rounded, a row may not sum to 1. The Gamble-Safe column player's limiting share of PL is printed as
+    0.059; the printed matrix gives 0.069.
+
+    Returns
+    -------
+    DataFrame
+        ``game``, ``role``, ``table`` ("P", "pi" or "limit"), ``origin`` (the state left, for "P"), ``state``,
+        and the posterior ``mean`` and ``sd``.
+    """
+    return _read("shachat_estimates.csv")
+
+
+def load_hmm_example() -> pd.DataFrame:
+    """A simulated Pursue-Evade experiment: 27 subjects in each role, 200 periods.
+
+    The parameters are the published estimates of Shachat, Swarthout and Wei (2014, Table 4). No person made
+    these choices.
+
+    Returns
+    -------
+    DataFrame
+        ``role`` ("row" or "col"), ``subject``, ``period``, ``action`` ("L" or "R") and the true ``state``.
+    """
+    roles = {}
+    for role, own in load_shachat_estimates().query("game == 'pursue_evade'").groupby("role", sort=False):
+        moves = own[own["table"] == "P"].pivot(index="origin", columns="state", values="mean")
+        initial = own[own["table"] == "pi"].set_index("state")["mean"]
+        roles[role] = {"P": moves.div(moves.sum(axis=1), axis=0), "pi": initial / initial.sum()}
+    table = simulate(states_from_game(pursue_evade(), "row"), {}, treatments=roles, seed=2014)
+    return table.drop(columns="group").rename(columns={"treatment": "role"})

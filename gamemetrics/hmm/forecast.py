@@ -1,0 +1,81 @@
+"""One-step-ahead forecasts of a hold-out sample."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gamemetrics.core import columns as col
+from gamemetrics.core.summary import Summary
+from gamemetrics.core.typing import Array
+
+
+@dataclass
+class Forecast:
+    """Forecasts, each from the choices before it, and their score.
+
+    Attributes
+    ----------
+    probabilities : DataFrame
+        Each hold-out row's action probabilities, on the hold-out's index.
+    loglikeobs : Series
+        The log probability of each row's choice; 0 where it is missing.
+    nobs : int
+        The number of choices forecast.
+    df_model : int
+        The number of estimated parameters.
+    """
+
+    probabilities: pd.DataFrame
+    loglikeobs: pd.Series
+    nobs: int
+    df_model: int
+
+    @property
+    def llf(self) -> float:
+        """The hold-out log-likelihood."""
+        return float(self.loglikeobs.sum())
+
+    @property
+    def aic(self) -> float:
+        """Minus twice ``llf``, plus twice the number of parameters."""
+        return -2 * self.llf + 2 * self.df_model
+
+    def summary(self) -> Summary:
+        """A printable table."""
+        facts = {"No. Observations": self.nobs, "No. Parameters": self.df_model}
+        return Summary("One-Step Forecasts", {**facts, "Log-Likelihood": f"{self.llf:.3f}", "AIC": f"{self.aic:.1f}"})
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def log_chances(probabilities: Array, choice: Array) -> Array:
+    """The log probability of each row's choice; 0 where there is none."""
+    with np.errstate(divide="ignore"):
+        return np.where(choice >= 0, np.log(probabilities[np.arange(len(choice)), choice]), 0.0)
+
+
+def forecast(results: Any, holdout: pd.DataFrame) -> Forecast:
+    """Append the hold-out to the fitted rows, so that each subject's filter carries on, and score it."""
+    model = results.model
+    new, old = model.source.for_prediction(holdout).table, model.source.table
+    keys = [name for key in ("subject", "period", "restart") for name in col.as_names(model._keywords[key])]
+    for name in keys:
+        col.get_column(new, name, "holdout")
+    both = pd.concat([old, new], ignore_index=True)
+    seen = both.groupby(keys, observed=True).ngroup().to_numpy()
+    if (again := np.isin(seen[: len(old)], seen[len(old) :])).any():
+        raise ValueError(
+            f"The hold-out repeats {again.sum()} fitted rows (first: {model.panel.locate(int(np.argmax(again)))}). "
+            "Pass only rows that the fit has not seen, or use predict() for whole histories."
+        )
+    extended = model._on(both)
+    probabilities = results._predict_on(extended).iloc[len(old) :].set_axis(new.index)
+    choice = extended.panel.unsort(extended._choice)[len(old) :]
+    terms = pd.Series(log_chances(probabilities.to_numpy(), choice), new.index, name="loglike")
+    return Forecast(probabilities, terms, int((choice >= 0).sum()), len(model.param_names))

@@ -1,0 +1,276 @@
+"""The tables and plots that maximum-likelihood and Bayesian results share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gamemetrics.core import columns as col
+from gamemetrics.core import plotting
+from gamemetrics.core.exceptions import IdentificationWarning, warn
+from gamemetrics.core.typing import Array
+from gamemetrics.hmm import chain
+from gamemetrics.hmm.forecast import Forecast, forecast
+
+# Maps a stack of tables to a row of values for each.
+Statistic = Callable[[Array], Array]
+
+
+class StateTables:
+    """A results class supplies ``model``, ``params``, ``_predict_on``, ``_row_probabilities`` and ``_with_spread``.
+
+    Where values differ between subjects, a table's index starts with the ``cell`` or, under covariates, the subject.
+    """
+
+    model: Any
+    params: Any
+
+    def _row_probabilities(self, kind: str) -> tuple[Array, Array]:
+        """State and action probabilities for each panel row."""
+        raise NotImplementedError
+
+    def _with_spread(self, statistic: Statistic, histories: Array, alpha: float) -> pd.DataFrame:
+        """``estimate``, ``std_err``, ``lower`` and ``upper`` of the statistic's values for these histories."""
+        raise NotImplementedError
+
+    @property
+    def _tables(self) -> Array:
+        return self.model._tables(np.asarray(self.params))
+
+    def _groups(self, *families: str) -> tuple[Array, pd.Index | None]:
+        """A history to stand for each group that shares these parameters, and the groups' labels."""
+        model, panel = self.model, self.model.panel
+        designs = model._designs(*families)
+        if all(design.kind == "cells" for design in designs):
+            codes, names = model._cells(*families)
+            return col.first_rows(codes), pd.Index(names, name="cell") if designs else None
+        labels = panel.subject_labels[panel.history_subject]
+        if panel.n_histories > panel.n_subjects:
+            number = np.arange(panel.n_histories) - col.first_rows(panel.history_subject)[panel.history_subject]
+            labels = pd.MultiIndex.from_frame(labels.to_frame(index=False).assign(history=number + 1))
+        return np.arange(panel.n_histories), labels
+
+    def _family(self, family: str) -> Any:
+        layout = self.model._layout
+        (histories, groups), axes = self._groups(family), layout.labels(family)
+        values = self._tables[histories][:, layout.positions[family]]
+        if family != "pi":
+            return pd.DataFrame(values.reshape(-1, len(axes[1])), _nested(groups, axes[0]), axes[1])
+        return pd.Series(values[0], axes[0], name="pi") if groups is None else pd.DataFrame(values, groups, axes[0])
+
+    @property
+    def transition_matrix(self) -> pd.DataFrame:
+        """The chance of moving from each row's state to each column's."""
+        return self._family("P")
+
+    @property
+    def initial_distribution(self) -> Any:
+        """The shares of the states in a history's first period: a Series, or a row for each cell."""
+        return self._family("pi")
+
+    @property
+    def strategies(self) -> pd.DataFrame:
+        """Each state's probability of each action, known states included."""
+        return self._family("B")
+
+    def probability_table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Every estimated entry with its uncertainty, also those that follow from the others, such as ``P(EM->EM)``.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the intervals' coverage.
+        """
+        layout = self.model._layout
+        entries, (histories, groups) = layout.estimated, self._groups("P", "pi", "B")
+        table = self._with_spread(lambda tables: tables[:, entries], histories, alpha)
+        return table.set_axis(_nested(groups, pd.Index([layout.names[i] for i in entries], name="entry")))
+
+    def limiting_distribution(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The long-run share of each state, with its uncertainty.
+
+        A reducible chain gives an ``IdentificationWarning`` that says what the shares then mean.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the intervals' coverage.
+        """
+        layout = self.model._layout
+        (histories, groups), initial, moves = self._groups("P", "pi"), layout.positions["pi"], layout.positions["P"]
+        reasons = [chain.reducibility(table[moves], self.model.states) for table in self._tables[histories]]
+        found = [g for g, reason in enumerate(reasons) if reason and layout.markov]
+        if found:
+            others = f" (and {len(found) - 1} more)" if len(found) > 1 else ""
+            where = "" if groups is None else f" of {groups[found[0]]}{others}"
+            warn(
+                f"The chain{where} is reducible: {reasons[found[0]]}. Its uncertainty takes the zeros as exact; "
+                "fit_bayes keeps every transition that is not fixed above 0.",
+                IdentificationWarning,
+            )
+        table = self._with_spread(lambda tables: chain.long_run(tables[:, initial], tables[:, moves]), histories, alpha)
+        return table.set_axis(_nested(groups, layout.labels("pi")[0]))
+
+    def state_probabilities(self, kind: str = "smoothed") -> pd.DataFrame:
+        """Each row's probability of each state.
+
+        Parameters
+        ----------
+        kind : {"smoothed", "filtered", "predicted"}
+            Given all of the history's choices, those up to this row's, or those before it.
+        """
+        return self.model.panel.to_user(self._row_probabilities(kind)[0], self.model.states)
+
+    def most_likely_path(self) -> pd.Series:
+        """Each row's state on its history's most likely path (Viterbi), at ``params``."""
+        return self.model.most_likely_path(np.asarray(self.params))
+
+    def _by_period(self, values: Array, labels: Any, rows: Array, by: Any) -> dict[Any, pd.DataFrame]:
+        model, panel = self.model, self.model.panel
+        if by is None and any(design.kind == "cells" for design in model._designs("P", "pi", "B")):
+            codes, names = model._cells("P", "pi", "B")
+            codes = codes[panel.history]
+        elif by is None or by is False:
+            codes, names = np.zeros(panel.n_rows, dtype=np.intp), [None]
+        else:
+            codes, index = panel.key(by, "by")
+            names = [", ".join(map(str, name)) if isinstance(name, tuple) else name for name in index]
+        masks = {name: rows & (codes == g) for g, name in enumerate(names)}
+        return {name: plotting.means_by_period(panel, values, labels, m) for name, m in masks.items() if m.any()}
+
+    def _state_shares(self, by: Any, kind: str) -> dict[Any, pd.DataFrame]:
+        everyone = np.ones(self.model.panel.n_rows, dtype=bool)
+        return self._by_period(self._row_probabilities(kind)[0], self.model._layout.labels("pi")[0], everyone, by)
+
+    def _action_shares(self, by: Any, kind: str) -> dict[Any, pd.DataFrame]:
+        model = self.model
+        values = np.hstack([np.eye(len(model.actions))[model._choice], self._row_probabilities(kind)[1]])
+        labels = pd.MultiIndex.from_product([["observed", "fitted"], model._layout.labels("B")[1]])
+        return self._by_period(values, labels, model.used, by)
+
+    def state_shares(self, by: Any = None, kind: str = "smoothed") -> pd.DataFrame:
+        """The estimated share of subjects in each state, period by period.
+
+        Parameters
+        ----------
+        by : column, list of columns or False, optional
+            The groups to report: by default the formula's cells. False pools everyone.
+        kind : {"smoothed", "filtered", "predicted"}
+            As in ``state_probabilities``.
+        """
+        return _stacked(self._state_shares(by, kind))
+
+    def action_shares(self, by: Any = None, kind: str = "smoothed") -> pd.DataFrame:
+        """``observed`` and ``fitted`` action shares, period by period, over the rows that have a choice.
+
+        Parameters
+        ----------
+        by : column, list of columns or False, optional
+            As in ``state_shares``.
+        kind : {"smoothed", "filtered", "predicted"}
+            Which state probabilities weigh the strategies. Smoothed and filtered ones have seen the
+            choice that they fit, so judge the model by "predicted".
+        """
+        return _stacked(self._action_shares(by, kind))
+
+    def forecast(self, holdout: pd.DataFrame) -> Forecast:
+        """One-step-ahead forecasts of rows that the fit has not seen.
+
+        Parameters
+        ----------
+        holdout : DataFrame
+            Later periods of the fitted subjects, whose histories continue, or new subjects.
+        """
+        return forecast(self, holdout)
+
+    def plot_states(self, ax: Any = None, by: Any = None, kind: str = "smoothed") -> Any:
+        """``state_shares`` as lines, a panel for each cell.
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            One per panel. Without ``by``, a single one gets everyone together.
+        by, kind
+            As in ``state_shares``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        panels = self._state_shares(_pooled_for(ax, by), kind)
+        figure, axes = plotting.figure_and_axes(ax, len(panels), sharey=True)
+        for axis, (name, shares) in zip(axes, panels.items(), strict=True):
+            x = plotting.period_axis(axis, shares.index)
+            for state, share in shares.items():
+                axis.plot(x, share, label=plotting.literal(state), linewidth=1.2)
+            axis.set(ylim=(0, 1), ylabel="Share of subjects", title=_title(name))
+        axes[0].legend(frameon=False, fontsize="small", ncols=min(len(self.model.states), 4))
+        return figure
+
+    def plot_shares(self, ax: Any = None, by: Any = None, kind: str = "smoothed") -> Any:
+        """``action_shares``: dots observed, lines fitted, a panel for each cell. Of two actions it shows the first.
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            One per panel. Without ``by``, a single one gets everyone together.
+        by, kind
+            As in ``action_shares``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        panels = self._action_shares(_pooled_for(ax, by), kind)
+        figure, axes = plotting.figure_and_axes(ax, len(panels), sharey=True)
+        for axis, (name, shares) in zip(axes, panels.items(), strict=True):
+            plotting.draw_shares(axis, *(shares[part].iloc[:, self._shown_actions] for part in ("observed", "fitted")))
+            axis.set(ylim=(0, 1), ylabel=f"Observed (dots), {kind} (lines)", title=_title(name))
+        return figure
+
+    @property
+    def _shown_actions(self) -> list[int]:
+        return [0] if len(self.model.actions) == 2 else list(range(len(self.model.actions)))
+
+    def _strategy_panels(self, ax: Any) -> tuple[Any, list[tuple[Any, int, Array]]]:
+        """A figure and, for each cell and action, its axes, a history of the cell and the table positions."""
+        model, (histories, groups) = self.model, self._groups("B")
+        if groups is not None and groups.name != "cell":
+            raise ValueError("The strategies follow covariates, so each subject has their own. Plot res.strategies.")
+        pairs = [(g, a) for g in range(len(histories)) for a in self._shown_actions]
+        figure, axes = plotting.figure_and_axes(ax, len(pairs))
+        for axis, (g, a) in zip(axes, pairs, strict=True):
+            label, name = f"Probability of {plotting.literal(model.actions[a])}", None if groups is None else groups[g]
+            axis.set(xlim=(-0.02, 1.02), xlabel=label, title=_title(name))
+        positions = model._layout.positions["B"]
+        return figure, [(axis, histories[g], positions[:, a]) for axis, (g, a) in zip(axes, pairs, strict=True)]
+
+    def _state_notes(self) -> list[str]:
+        """The known strategies, for the foot of a summary."""
+        states, known = self.model._layout.states, []
+        for k, (name, strategy) in enumerate(zip(states.names, states.strategies, strict=True)):
+            if k not in states.estimated:
+                known.append(f"{name} ({', '.join(f'{chance:.3g}' for chance in strategy)})")
+        return [f"Known strategies over ({', '.join(map(str, states.actions))}): {', '.join(known)}."] if known else []
+
+
+def _title(name: Any) -> str:
+    return "" if name is None else plotting.literal(name)
+
+
+def _pooled_for(ax: Any, by: Any) -> Any:
+    return False if by is None and ax is not None and np.ndim(ax) == 0 else by
+
+
+def _stacked(parts: dict[Any, pd.DataFrame]) -> pd.DataFrame:
+    return parts[None] if None in parts else pd.concat(parts, names=["cell"])
+
+
+def _nested(groups: pd.Index | None, inner: pd.Index) -> pd.Index:
+    """``inner`` within each of the groups, if there are any."""
+    if groups is None:
+        return inner
+    outer = groups.repeat(len(inner))
+    levels = [outer.get_level_values(i) for i in range(outer.nlevels)]
+    return pd.MultiIndex.from_arrays([*levels, inner[np.tile(np.arange(len(inner)), len(groups))]])

@@ -62,12 +62,24 @@ __all__ = ["__version__"]
 __all__ += sorted(name for names in _HOMES.values() for name in names)
 
 
+def _module(name: str) -> Any:
+    try:
+        return importlib.import_module(f"{__name__}.{name}")
+    except ImportError as error:
+        if "_kernel" not in str(error):
+            raise
+        raise ImportError(
+            f"The compiled kernels are missing from {__path__[0]}. In a clone, run `python -m pip install -e .` "
+            f"or start Python from another folder. ({error})"
+        ) from error
+
+
 def __getattr__(name: str) -> Any:
     if name in _HOMES or name == "core":
-        return importlib.import_module(f"{__name__}.{name}")
+        return _module(name)
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+            return getattr(_module(home), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

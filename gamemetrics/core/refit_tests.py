@@ -106,7 +106,7 @@ class EqualityByRefit:
         seeds = [replication_seed(seed, i) for i in range(check_count("reps", reps))]
         task = partial(_simulated, self.model, self.names, self.values)
         draws = list(run_all(task, seeds, n_jobs, progress, "Bootstrap"))
-        return self._against("Bootstrap likelihood-ratio test", draws, f"simulated ({reps} draws)")
+        return self._against("Bootstrap likelihood-ratio test", draws, f"{reps} simulated experiments")
 
     def permutation(
         self, clusters: Clusters, strata: Any, reps: int, seed: Any, n_jobs: int | None, progress: bool
@@ -141,7 +141,7 @@ class EqualityByRefit:
         donors = [np.where(clusters.codes >= 0, example[other[clusters.codes]], own) for other in todo.values()]
         task = partial(_permuted, model, self.names, self.values, self.restricted)
         found.update(zip(todo, run_all(task, donors, n_jobs, progress, "Permutations"), strict=True))
-        how = f"permutation (all {total} assignments)" if exact else f"permutation ({reps} draws)"
+        how = f"all {total} assignments" if exact else f"{reps} random assignments"
         test = self._against("Permutation test", [found[key] for key in keys], how)
         ties = 1 + keys.count(next(iter(found)))
         if exact and ties / total > 0.05:

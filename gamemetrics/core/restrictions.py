@@ -39,7 +39,7 @@ class HypothesisTest:
         return Summary(self.name, facts, notes=[f"H0: {self.null}", *self.notes])
 
     def __str__(self) -> str:
-        head = f"{self.name} of {self.null}: {self.distribution} statistic {self.statistic:.4g}, p = {self.pvalue:.4g}"
+        head = f"{self.name} of {self.null}: statistic {self.statistic:.4g}, {self.distribution}, p = {self.pvalue:.4g}"
         return "\n".join([head, *self.notes])
 
     __repr__ = __str__

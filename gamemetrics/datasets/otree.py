@@ -1,0 +1,63 @@
+"""A simulated session download, in the layout that oTree exports."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+__all__ = ["write_otree_example"]
+
+
+def write_otree_example(folder: Any) -> Path:
+    """Write a simulated oTree download: the per-app file of the app "hide_seek", and the wide file.
+
+    Pairs are rematched for 40 rounds of ``gamemetrics.games.pursue_evade()`` in 16 sessions of 8,
+    and one more session is a demo. Play follows EWA with delta = 0.5, lambda = 0.8, rho = 0, and
+    phi = 0.85 where the session's ``feedback`` is "history", 0.6 where it is "last".
+
+    Parameters
+    ----------
+    folder : path
+        It is created if need be, and must not hold these two files yet.
+
+    Returns
+    -------
+    Path
+        The folder.
+    """
+    from gamemetrics.ewa import simulate
+    from gamemetrics.games import pursue_evade
+
+    files = [Path(folder) / f"{name}_simulated.csv" for name in ("hide_seek", "all_apps_wide")]
+    for file in files:
+        if file.exists():
+            raise FileExistsError(f"{file} exists already. Read it, or choose another folder.")
+    params, arms = {"phi": 0.85, "rho": 0, "delta": 0.5, "lambda": 0.8}, {"history": {}, "last": {"phi": 0.6}}
+    play = simulate(pursue_evade(), params, n_pairs=4, n_groups=8, treatments=arms, matching="random", seed=2)
+    demo = play[play["group"] == 1].assign(group=0, subject=lambda table: table["subject"] - 8, action=np.nan, payoff=0)
+    play = pd.concat([demo, play]).sort_values(["group", "period", "subject"])
+    per_app = pd.DataFrame(
+        {
+            "participant.id_in_session": (play["subject"] - 1) % 8 + 1,
+            "participant.code": (play["subject"] + 8).map("sim{:05d}".format),
+            "player.role": play["role"],
+            "player.payoff": play["payoff"].astype(float),
+            "player.side": play["action"],
+            "group.id_in_subsession": (play["pair"] - 1) % 4 + 1,
+            "subsession.round_number": play["period"],
+            "session.code": play["group"].map("lab{:05d}".format),
+            "session.is_demo": (play["group"] == 0).astype(int),
+        }
+    )
+    constant = [name for name in per_app if name.startswith(("participant.", "session."))]
+    people = per_app[constant].assign(**{"session.config.feedback": play["treatment"]})
+    rounds = [
+        rows.set_index("participant.code").drop(columns=constant, errors="ignore").add_prefix(f"hide_seek.{number}.")
+        for number, rows in per_app.groupby("subsession.round_number")
+    ]
+    wide = people.drop_duplicates().join(pd.concat(rounds, axis=1), on="participant.code")
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for table, file in zip((per_app, wide), files, strict=True):
+        table.to_csv(file, index=False)
+    return Path(folder)

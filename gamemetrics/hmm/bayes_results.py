@@ -62,7 +62,7 @@ class HMMBayesResults(StateTables):
         facts["notes"] = results._state_notes()
         if not results.converged:
             warn(
-                f"{results._problem} Raise draws and burn; if chains stay apart in plot_trace(), estimate fewer "
+                f"{results._problem} Raise draws, burn or thin; if chains stay apart in plot_trace(), estimate fewer "
                 "states or pass start_params.",
                 ConvergenceWarning,
             )

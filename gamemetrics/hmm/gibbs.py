@@ -126,17 +126,37 @@ class Blocks:
                 found.append(order)
         return np.array(found, dtype=np.intp).reshape(-1, len(self.names))
 
-    def pivot(self, seed: int) -> Array:
-        """The strategies that each draw's states are matched to."""
-        model, layout = self.model, self.model._layout
-        tables, strategies = np.zeros((model.panel.n_histories, layout.width)), layout.positions["B"]
-        if layout.n_actions == 2:
-            # With two actions, matching any increasing sequence is sorting.
-            tables[:, strategies[:, 0]] = np.arange(layout.n_states)
-        else:
-            best = model._maximize(Objective(model), model._starts(model.default_starts, seed), Search())
-            tables[:, strategies] = model._tables(best.params)[:, strategies]
-        return self.vector(tables)
+    def favoured(self, vector: Array, prior: Array) -> Array:
+        """Of the labellings that the likelihood cannot tell apart, one that no exchange makes likelier a priori."""
+        swaps, weights = self.swaps(np.ones(len(prior))), prior - 1
+        while len(swaps):
+            logs = np.log(np.maximum(vector, 1e-3))
+            gains = (logs[swaps] - logs) @ weights
+            if gains.max() < 1e-9:
+                break
+            vector = vector[swaps[np.argmax(gains)]]
+        return vector
+
+
+def _beginnings(blocks: Blocks, prior: Array, start: Array | None, chains: int, seed: int) -> tuple[list[Array], Array]:
+    """Each chain's first vector, and the strategies that each draw's states are matched to."""
+    model, layout = blocks.model, blocks.model._layout
+    pivot, strategies = np.zeros((model.panel.n_histories, layout.width)), layout.positions["B"]
+    # With two actions, matching any increasing sequence is sorting.
+    pivot[:, strategies[:, 0]] = np.arange(layout.n_states)
+    needs_pivot = layout.n_actions > 2 and len(layout.states.estimated) > 1
+    if start is None or needs_pivot:
+        tries = model._starts(model.default_starts, seed) if start is None else [start]
+        mode = blocks.favoured(
+            blocks.vector(model._tables(model._maximize(Objective(model), tries, Search()).params)), prior
+        )
+        if needs_pivot:
+            pivot[:, strategies] = mode[blocks.index[blocks.profile][:, strategies]]
+    if start is not None:
+        return [blocks.vector(model._tables(start))] * chains, blocks.vector(pivot)
+    others = [blocks.vector(model._tables(params)) for params in model._starts(chains + 2, seed)[2:]]
+    scattered = [np.where(np.isnan(blocks.held), 0.85 * mode + 0.15 * other, blocks.held) for other in others]
+    return scattered, blocks.vector(pivot)
 
 
 @dataclass
@@ -155,19 +175,19 @@ class Sample:
 def sample(
     model: "HMMStrategy",
     priors: Any,
-    starts: list[Array],
+    start: Array | None,
     settings: dict[str, int],
     n_jobs: int | None,
     progress: bool,
 ) -> tuple[Sample, dict[str, Any]]:
-    """Run a chain from each start. Also returns the weights of the prior and whether draws were relabelled."""
+    """Run the chains. Also returns the weights of the prior and whether draws were relabelled."""
     from joblib import Parallel, delayed
     from tqdm.auto import tqdm
 
     blocks, (draws, burn, thin, seed) = Blocks(model), (settings[key] for key in ("draws", "burn", "thin", "seed"))
     prior = blocks.prior(priors)
     swaps = blocks.swaps(prior)
-    pivot = blocks.pivot(seed) if len(swaps) else np.zeros(len(prior))
+    starts, pivot = _beginnings(blocks, prior, start, settings["chains"], seed)
     free = np.array([i for block in blocks.free for i in block], dtype=np.intp)
     edges = np.cumsum([0, *map(len, blocks.free)], dtype=np.intp)
     structure = (*model._steps, blocks.profile, blocks.index, free, edges, blocks.mass, prior, swaps, pivot)
@@ -177,7 +197,7 @@ def sample(
 
     def run(c: int, advance: Callable[[int], Any]) -> tuple[Array, Array]:
         generator = np.random.PCG64(replication_seed(seed, c))
-        chain = _sampler.Sampler(*structure, blocks.vector(model._tables(starts[c])), generator)
+        chain = _sampler.Sampler(*structure, starts[c], generator)
         for done in itertools.takewhile(lambda _: not stop.is_set(), range(0, sweeps, at_a_time)):
             slot, phase = np.divmod(np.arange(done, min(done + at_a_time, sweeps), dtype=np.intp) - burn, thin)
             chain.run(np.where((slot >= 0) & (phase == thin - 1), slot, -1), theta[c], loglike[c])

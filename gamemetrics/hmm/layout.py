@@ -84,33 +84,16 @@ class Layout:
         return [i for row in self.rows for i in sorted(row.entries)]
 
     def declare(self) -> tuple[list[Parameter], list[Shares]]:
-        """The parameters, and their sum constraints."""
-        start, parameters = self.start(), []
+        """The parameters, and their sum constraints. Starting values come as whole tables instead."""
+        parameters = []
         for i in self.members:
             family = self.names[i].split("(")[0]
             off = float(self._known[i]) if family == "P" else None
             parameters.append(
-                Parameter(self.names[i], start[i], (0, 1), scale=_SCALES[family], follows=family != "B", off=off)
+                Parameter(self.names[i], 0.0, (0, 1), scale=_SCALES[family], follows=family != "B", off=off)
             )
         shares = [Shares(tuple(self.names[i] for i in row.members), self.names[row.rest]) for row in self.rows]
         return parameters, shares
-
-    def start(self, rng: np.random.Generator | None = None) -> Array:
-        """A table with persistent states and strategies spread apart or, given ``rng``, a random one."""
-        k, a, estimated = self.n_states, self.n_actions, self.states.estimated
-        strategies = self.states.strategies.copy()
-        if rng is None:
-            initial, stay, moves = np.full(k, 1 / k), np.full(k, 0.8), np.full((k, k), 1 / k)
-            # Evenly spaced along the way from the last action to the first.
-            places = (a - 1) * (1 - (np.arange(len(estimated)) + 0.5) / max(len(estimated), 1))
-            leaning = np.maximum(1 - np.abs(places[:, None] - np.arange(a)), 0)
-            strategies[estimated] = 0.9 * leaning + 0.1 / a
-        else:
-            initial, stay = rng.dirichlet(np.full(k, 3.0)), 1 - np.square(rng.uniform(0.15, 1, k))
-            moves = rng.dirichlet(np.ones(k), k)
-            strategies[estimated] = 0.96 * rng.dirichlet(np.ones(a), len(estimated)) + 0.04 / a
-        moves = np.diag(stay) + (1 - stay[:, None]) * moves if self.markov else np.eye(k)
-        return np.concatenate([initial, moves.ravel(), strategies.ravel()])
 
     def tables(self, values: Array) -> Array:
         """A table per row of structural values."""

@@ -20,7 +20,7 @@ from gamemetrics.hmm import _kernel, gibbs, labels
 from gamemetrics.hmm.bayes_results import HMMBayesResults
 from gamemetrics.hmm.layout import Layout
 from gamemetrics.hmm.results import HMMResults
-from gamemetrics.hmm.search import expectation_maximization
+from gamemetrics.hmm.search import improve, starting_table
 from gamemetrics.hmm.states import find_actions, read_actions, read_states, read_strategies
 
 KINDS = ("predicted", "filtered", "smoothed")
@@ -58,6 +58,7 @@ class HMMStrategy(PanelModel):
     """
 
     results_class = HMMResults
+    default_starts = 10
     factors_by_row = False
     # Set on the view that a resampled fit uses: the estimate whose labels it must keep.
     _reference: Array | None = None
@@ -131,6 +132,10 @@ class HMMStrategy(PanelModel):
 
     # The tables, and who shares them.
 
+    @property
+    def _n_histories(self) -> int:
+        return len(self._steps[0]) - 1
+
     def _tables(self, params: Array) -> Array:
         return self._layout.tables(self.parameters.values(params))
 
@@ -160,7 +165,7 @@ class HMMStrategy(PanelModel):
     def _cells(self, *keys: str) -> tuple[Array, list[str]]:
         """Each history's cell for these parameters or families, covariates aside, and the cells' names."""
         designs = [design for design in self._designs(*keys) if design.kind == "cells"]
-        codes = col.combine([np.zeros(self.panel.n_histories, dtype=np.intp), *(design.values for design in designs)])
+        codes = col.combine([np.zeros(self._n_histories, dtype=np.intp), *(design.values for design in designs)])
         return codes, [", ".join(d.names[d.values[h]] for d in designs) for h in col.first_rows(codes)]
 
     # The likelihood and its maximum.
@@ -173,7 +178,7 @@ class HMMStrategy(PanelModel):
         rng, layout, held = np.random.default_rng(seed), self._layout, self._held()
         starts, mass = [], self._free_mass(held)
         for i in range(n_starts):
-            tables = np.where(np.isnan(held), layout.start(rng if i else None), 0)
+            tables = np.where(np.isnan(held), starting_table(layout, i, rng), 0)
             for row in layout.rows:
                 total = tables[:, row.entries].sum(axis=1, keepdims=True)
                 tables[:, row.entries] /= np.where(total > 0, total, 1)
@@ -186,9 +191,10 @@ class HMMStrategy(PanelModel):
             view = self._with_parameters(self.parameters)
             view._reference = starts[0]
             objective = replace(objective, model=view)
-        if search.maxiter and self.param_names:
-            starts = [expectation_maximization(self, objective, start) for start in starts]
-        return super()._maximize(objective, starts, search)
+        starts, used = improve(self, objective, starts, search) if search.maxiter and self.param_names else (starts, 0)
+        estimate = super()._maximize(objective, starts, search)
+        estimate.iterations += used
+        return estimate
 
     def _canonical(self, params: Array) -> Array:
         return labels.arrange(self, params, self._reference)
@@ -215,7 +221,7 @@ class HMMStrategy(PanelModel):
         burn : int
             Sweeps to discard at the start of each chain.
         chains : int
-            The first begins at the default start, the others at random ones.
+            They begin scattered around the maximum-likelihood estimate, so that none is caught in a minor mode.
         seed : int
         priors : dict, optional
             Dirichlet weights (Beta, for two outcomes); 1 everywhere, the default, is uniform. A key is a family
@@ -223,7 +229,7 @@ class HMMStrategy(PanelModel):
         thin : int
             Sweeps per draw kept.
         start_params : array, Series or dict, optional
-            Where all chains begin. A dict may name only some parameters.
+            Where all chains begin instead. A dict may name only some parameters.
         n_jobs : int
             Threads for the chains. The draws do not depend on it.
         progress : bool
@@ -232,11 +238,11 @@ class HMMStrategy(PanelModel):
         if not self.param_names:
             raise ValueError("Every parameter is known or fixed, so there is nothing to sample. Use fit().")
         settings = {"draws": check_count("draws", draws, 2), "burn": check_count("burn", burn, 0)}
-        settings.update(thin=check_count("thin", thin), seed=root_seed(seed))
-        starts = self._starts(check_count("chains", chains), settings["seed"])
-        if start_params is not None:
-            starts = [self.parameters.vector(start_params, starts[0], "start_params")] * chains
-        sample, facts = gibbs.sample(self, priors, starts, settings, n_jobs, progress)
+        settings.update(thin=check_count("thin", thin), chains=check_count("chains", chains), seed=root_seed(seed))
+        start = (
+            None if start_params is None else self.parameters.vector(start_params, self.start_params, "start_params")
+        )
+        sample, facts = gibbs.sample(self, priors, start, settings, n_jobs, progress)
         return HMMBayesResults.from_sample(self, sample, {**settings, **facts})
 
     # States and choices, row by row.

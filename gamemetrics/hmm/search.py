@@ -1,12 +1,17 @@
-"""What precedes the quasi-Newton search: EM steps, which are safe far from a maximum and slow near it."""
+"""Finding the highest of the likelihood's maxima: varied starts, a few EM steps, and each cell on its own."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gamemetrics.core.objective import Objective
+from gamemetrics.core.optimizer import Search, climb
+from gamemetrics.core.parameter_map import ParameterMap, Slot
 from gamemetrics.core.typing import Array
 from gamemetrics.hmm import _kernel
+from gamemetrics.hmm.layout import Layout
 
 if TYPE_CHECKING:
     from gamemetrics.hmm.model import HMMStrategy
@@ -15,10 +20,36 @@ _MOST_STEPS = 15
 _SMALL_GAIN = 0.5
 
 
+def starting_table(layout: Layout, number: int, rng: np.random.Generator) -> Array:
+    """Start 0 has persistent states, in start 1 only mixed states persist, and the later ones are random.
+
+    Subjects who cycle through pure strategies are rarely found from a start in which those persist.
+    """
+    k, a, estimated = layout.n_states, layout.n_actions, layout.states.estimated
+    strategies, n = layout.states.strategies.copy(), len(estimated)
+    initial, moves = np.full(k, 1 / k), np.full((k, k), 1 / k)
+    if number == 0:
+        # Evenly spaced along the way from the last action to the first.
+        places = (a - 1) * (1 - (np.arange(n) + 0.5) / max(n, 1))
+        strategies[estimated] = 0.9 * np.maximum(1 - np.abs(places[:, None] - np.arange(a)), 0) + 0.1 / a
+        stay: Array = np.full(k, 0.8)
+    elif number == 1:
+        # One state leans heavily on each action; any further ones are close to equal mixing.
+        weight = np.where(np.arange(n) < a, 0.9, 0.1 * (np.arange(n) // a))[:, None].clip(max=0.9)
+        strategies[estimated] = weight * np.eye(a)[-1 - np.arange(n) % a] + (1 - weight) / a
+        stay = np.where(strategies.max(axis=1) < 0.9, 0.95, 0.0)
+    else:
+        initial, moves = rng.dirichlet(np.full(k, 3.0)), 0.98 * rng.dirichlet(np.full(k, 0.7), k) + 0.02 / k
+        strategies[estimated] = 0.96 * rng.dirichlet(np.ones(a), n) + 0.04 / a
+        stay = np.where(rng.random(k) < (0.5, 1, 0)[number % 3], rng.uniform(0.5, 0.97, k), 0.0)
+    moves = np.diag(stay) + (1 - stay[:, None]) * moves if layout.markov else np.eye(k)
+    return np.concatenate([initial, moves.ravel(), strategies.ravel()])
+
+
 def expectation_maximization(model: "HMMStrategy", objective: Objective, params: Array) -> Array:
     """A better start. A step is exact for pooled or by-cell rows without bounds, and kept only if it gains."""
     layout, parameters = model._layout, model.parameters
-    weights = np.ones(model.panel.n_histories) if objective.weights is None else objective.weights
+    weights = np.ones(model._n_histories) if objective.weights is None else objective.weights
     kept, held = weights > 0, model._held()
     free = np.isnan(held)
     # Entries are pooled over the histories that share a row's parameters; covariates wait for the search.
@@ -43,3 +74,64 @@ def expectation_maximization(model: "HMMStrategy", objective: Objective, params:
         tables = np.divide(mass * own, total, out=tables, where=free & (total > 0))
         params = parameters.from_values(tables[:, layout.members])
     return best
+
+
+def improve(
+    model: "HMMStrategy", objective: Objective, starts: Sequence[Array], search: Search
+) -> tuple[list[Array], int]:
+    """Better starts, and the quasi-Newton iterations spent on the first.
+
+    Cells that share no parameter are searched one by one, and start i gets each cell's i-th best run. That is
+    far quicker, and no start has to be the lucky one in every cell at once.
+    """
+    from joblib import Parallel, delayed
+
+    designs, slots = model._designs("P", "pi", "B"), model.parameters.free_slots
+    if len(designs) != 1 or any(slot.cell is None for slot in slots):
+        return [expectation_maximization(model, objective, start) for start in starts], 0
+    improved, iterations = np.array(starts), 0
+    for c, cell in enumerate(designs[0].names):
+        own, members = np.array([slot.cell == cell for slot in slots]), designs[0].values == c
+        if not own.any():
+            continue
+        part = _cell_model(model, members, [slot for slot in slots if slot.cell == cell])
+        local = replace(
+            objective, model=part, weights=None if objective.weights is None else objective.weights[members]
+        )
+        pool = Parallel(n_jobs=search.n_jobs if len(starts) > 1 else 1, require="sharedmem")
+        runs = pool(delayed(_climb_cell)(part, local, start, own, search) for start in starts)
+        values = np.array([value for _, value, _ in runs])
+        # Among runs that tie with the best the first wins, so that rounding cannot change the answer.
+        ranked = np.argsort(-np.minimum(values, values.max() - 1e-6), kind="stable")
+        improved[:, own] = [runs[i][0] for i in ranked]
+        iterations += runs[ranked[0]][2]
+    return list(improved), iterations
+
+
+def _cell_model(model: "HMMStrategy", members: Array, slots: list[Slot]) -> "HMMStrategy":
+    """A view of the model on one cell's histories, whose parameters are ``slots``. It serves the search alone."""
+    whole, (starts, symbols, n_states) = model.parameters, model._steps
+    held = model._held()[np.argmax(members), model._layout.members]
+    fixed = {name: value for name, value in zip(whole.structural, held, strict=True) if not np.isnan(value)}
+    bounds = {slot.parameter: slot.bounds for slot in slots}
+    part = model._with_parameters(
+        ParameterMap(whole.declared, whole.shares, int(members.sum()), model._history_design, None, None, fixed, bounds)
+    )
+    lengths = np.diff(starts)
+    part._steps = (np.append(0, np.cumsum(lengths[members])), symbols[np.repeat(members, lengths)], n_states)
+    part.nobs = int(np.count_nonzero(part._steps[1] < len(model.actions)))
+    return part
+
+
+def _climb_cell(
+    part: "HMMStrategy", objective: Objective, start: Array, own: Array, search: Search
+) -> tuple[Array, float, int]:
+    if (callback := search.callback) is not None:
+
+        def with_other_cells(params: Array) -> None:
+            whole = start.copy()
+            whole[own] = params
+            callback(whole)
+
+        search = replace(search, callback=with_other_cells)
+    return climb(objective, expectation_maximization(part, objective, start[own]), search)

@@ -1,13 +1,15 @@
 """Data for the hidden Markov model: a simulated experiment, and the figures of Shachat, Swarthout and Wei (2014)."""
 
 from importlib import resources
+from typing import Any
 
 import pandas as pd
 
+from gamemetrics.core.exceptions import check_option
 from gamemetrics.games import pursue_evade
 from gamemetrics.hmm import simulate, states_from_game
 
-__all__ = ["load_hmm_example", "load_shachat_counts", "load_shachat_estimates"]
+__all__ = ["load_hmm_example", "load_shachat_counts", "load_shachat_estimates", "load_shachat_params"]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -43,6 +45,29 @@ def load_shachat_estimates() -> pd.DataFrame:
     return _read("shachat_estimates.csv")
 
 
+def load_shachat_params(game: str = "pursue_evade", role: str = "row") -> dict[str, Any]:
+    """One block of ``load_shachat_estimates`` for ``gamemetrics.hmm.simulate``, each row divided by its sum.
+
+    Parameters
+    ----------
+    game : {"pursue_evade", "gamble_safe"}
+    role : {"row", "col"}
+
+    Returns
+    -------
+    dict
+        The transition matrix ``P`` and the initial shares ``pi``, labelled by state.
+    """
+    table = load_shachat_estimates()
+    check_option("game", game, table["game"].unique())
+    check_option("role", role, table["role"].unique())
+    own = table[(table["game"] == game) & (table["role"] == role)]
+    initial = own[own["table"] == "pi"].set_index("state")["mean"]
+    moves = own[own["table"] == "P"].pivot(index="origin", columns="state", values="mean")
+    moves = moves.loc[initial.index, initial.index].rename_axis(index="from", columns="to")
+    return {"P": moves.div(moves.sum(axis=1), axis=0), "pi": (initial / initial.sum()).rename("pi")}
+
+
 def load_hmm_example() -> pd.DataFrame:
     """A simulated Pursue-Evade experiment: 27 subjects in each role, 200 periods.
 
@@ -54,10 +79,6 @@ def load_hmm_example() -> pd.DataFrame:
     DataFrame
         ``role`` ("row" or "col"), ``subject``, ``period``, ``action`` ("L" or "R") and the true ``state``.
     """
-    roles = {}
-    for role, own in load_shachat_estimates().query("game == 'pursue_evade'").groupby("role", sort=False):
-        moves = own[own["table"] == "P"].pivot(index="origin", columns="state", values="mean")
-        initial = own[own["table"] == "pi"].set_index("state")["mean"]
-        roles[role] = {"P": moves.div(moves.sum(axis=1), axis=0), "pi": initial / initial.sum()}
+    roles = {role: load_shachat_params("pursue_evade", role) for role in ("row", "col")}
     table = simulate(states_from_game(pursue_evade(), "row"), {}, treatments=roles, seed=2014)
     return table.drop(columns="group").rename(columns={"treatment": "role"})

@@ -1,5 +1,6 @@
 """Results of a maximum-likelihood fit."""
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 from scipy import linalg
 
 from gamemetrics.core import plotting, restrictions
-from gamemetrics.core.exceptions import InferenceWarning, warn
+from gamemetrics.core.exceptions import InferenceWarning, check_keywords, warn
 from gamemetrics.core.restrictions import HypothesisTest
 from gamemetrics.core.results import PanelResults
 from gamemetrics.core.typing import Array
@@ -52,6 +53,7 @@ class HMMResults(StateTables, PanelResults):
         **options
             ``groups``, ``strata``, ``reps``, ``seed``, ``n_jobs`` and ``progress``, as for every model.
         """
+        check_keywords(options, list(inspect.signature(PanelResults.test_equality).parameters)[3:], "test_equality")
         if method != "wald" or options.get("groups") is not None or options.get("strata") is not None:
             return super().test_equality(names, method, **options)
         chosen = restrictions.varying(self._slots(), names)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from gamemetrics.core.columns import combine, first_rows
 from gamemetrics.core.exceptions import MissingDataWarning, warn
 from gamemetrics.core.typing import Array
 from gamemetrics.io.files import TextFile
@@ -184,7 +185,8 @@ def tidy(table: pd.DataFrame) -> pd.DataFrame:
 
 def within_session(session: pd.Series, number: pd.Series) -> pd.Series:
     """Identifiers that are unique across sessions: "170516_1052-3"."""
-    codes, pairs = pd.MultiIndex.from_arrays([session, number]).factorize()
+    codes = combine([pd.factorize(column)[0] + 1 for column in (session, number)])
+    pairs = zip(session.iloc[first_rows(codes)], number.iloc[first_rows(codes)], strict=True)
     labels = [np.nan if pd.isna(n) else f"{s}-{n:.15g}" if isinstance(n, float) else f"{s}-{n}" for s, n in pairs]
     return pd.Series(np.array(labels, dtype=object)[codes], index=session.index)
 

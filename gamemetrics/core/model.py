@@ -114,13 +114,14 @@ class PanelModel(Rebuilding, GenericLikelihoodModel):
         gap: Array | None = None,
         also_missing: str = "",
         follows_rhs: bool = True,
+        vary: Any = ...,
     ) -> None:
         """Finish construction. Arrays are in panel order.
 
         ``choice`` is each row's choice code, -1 if missing. ``used`` marks rows with a likelihood
         term, if not all that have a choice. ``absent``, ``gap`` and ``also_missing`` change what the
         one warning about missing data counts. ``follows_rhs`` is false where the formula's right
-        side means something other than how parameters differ.
+        side means something other than how parameters differ. ``vary`` replaces the user's.
         """
         source, panel, keywords = self.source, self.panel, self._keywords
         self.used: Array = choice >= 0 if used is None else used
@@ -132,7 +133,8 @@ class PanelModel(Rebuilding, GenericLikelihoodModel):
             panel.n_histories,
             self._history_design,
             source.rhs if follows_rhs else None,
-            *map(keywords.get, ("vary", "fixed", "bounds")),
+            keywords.get("vary") if vary is ... else vary,
+            *map(keywords.get, ("fixed", "bounds")),
         )
         main = source.designs.get(source.rhs) if follows_rhs else None
         unfollowed = follows_rhs and main is None and not source.derived and source.parent is None

@@ -168,3 +168,34 @@ def checked_bounds(name: str, pair: Any, limits: tuple[float, float]) -> tuple[f
             f"bounds[{name!r}]={pair} goes beyond [{limits[0]:g}, {limits[1]:g}], where the model is defined."
         )
     return lower, upper
+
+
+def draw_values(
+    declared: Sequence[Parameter],
+    layers: Sequence[Mapping[str, Any]],
+    defaults: Mapping[str, float | None],
+    n: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Structural values for ``n`` simulated subjects, from a simulator's ``params`` and a treatment's changes.
+
+    Later ``layers`` win. A value is a number or a function ``f(rng, n)``.
+    """
+    names, given = [parameter.name for parameter in declared], {}
+    for layer in layers:
+        matched, unknown = by_parameter(layer, names, "params")
+        for key in unknown:
+            raise unknown_parameter(key, names, "params")
+        given.update(matched)
+    values = np.empty((n, len(names)))
+    for s, parameter in enumerate(declared):
+        name, (lower, upper) = parameter.name, parameter.domain
+        value = given.get(name, defaults.get(name) if parameter.held is None else parameter.held)
+        if value is None:
+            raise ValueError(f"params lacks {name!r}. Give it a value in [{lower:g}, {upper:g}].")
+        values[:, s] = value(rng, n) if callable(value) else value
+        if parameter.held is not None and (values[:, s] != parameter.held).any():
+            raise ValueError(f"This variant of the model holds {name} at {parameter.held:g}. Use the general model.")
+        if not (np.isfinite(values[:, s]) & (values[:, s] >= lower) & (values[:, s] <= upper)).all():
+            raise ValueError(f"params: {name} must be finite and lie in [{lower:g}, {upper:g}].")
+    return values

@@ -1,0 +1,117 @@
+"""Shachat, Swarthout and Wei (2014): what can be checked without their choices.
+
+The paper has no Monte Carlo table. This script recomputes Table 1 from the counts of Tables 2 and 3 and the
+limiting distributions from the matrices of Tables 4 and 5, and recovers those tables, by both estimators, from
+experiments simulated with the printed values.
+"""
+
+import argparse
+import warnings
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+import gamemetrics as gm
+from gamemetrics.datasets.hmm import load_shachat_counts, load_shachat_estimates, load_shachat_params
+
+GAMES = {"4": "pursue_evade", "5": "gamble_safe"}
+SUBJECTS = {"pursue_evade": 27, "gamble_safe": 28}
+TABLE_1 = pd.DataFrame(
+    {"mean": [0.63, 0.51, 0.48, 0.30], "std": [0.11, 0.15, 0.15, 0.20], "z": [-6.54, -25.06, -3.18, -30.20]},
+    pd.MultiIndex.from_product([GAMES.values(), ["row", "col"]], names=["game", "role"]),
+)
+
+
+def table_1():
+    counts = load_shachat_counts().melt(["game", "role", "pair"], ["L", "R"], "action", "n")
+
+    def tests(nash):
+        mixture = {"pursue_evade": {"L": nash, "R": 1 - nash}, "gamble_safe": {"L": 0.5, "R": 0.5}}
+        table = gm.hmm.pooled_tests(counts, "action", subject="pair", by=["game", "role"], count="n", mixture=mixture)
+        return table.droplevel("action").loc[TABLE_1.index]
+
+    ours = tests(0.67)[["mean", "std", "z", "chi2", "df"]].assign(**{"z at 2/3": tests(2 / 3)["z"]})
+    return pd.concat({"paper": TABLE_1, "ours": ours}, axis=1).round(2)
+
+
+def limits():
+    printed = load_shachat_estimates().query("table == 'limit'").set_index(["game", "role", "state"])["mean"]
+    ours = pd.concat({key: gm.hmm.limiting_distribution(load_shachat_params(*key)["P"]) for key in TABLE_1.index})
+    return pd.DataFrame({"paper": printed, "ours": ours.reindex(printed.index)}).round(3)
+
+
+class Entries:
+    """A fit's entries and limiting shares, in the shape of results that ``monte_carlo`` reads."""
+
+    def __init__(self, res):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", gm.IdentificationWarning)
+            limit = res.limiting_distribution().rename("limit({})".format)
+        self.table = pd.concat([res.probability_table(), limit])
+        self.params, self.bse, self.converged = self.table["estimate"], self.table["std_err"], res.converged
+
+    def conf_int(self, alpha):
+        return self.table[["lower", "upper"]]
+
+
+def estimate(states, method, draws, data):
+    model = gm.HMMStrategy.from_formula("action ~ 1", data, states=states, subject="subject", period="period")
+    if method == "ml":
+        return Entries(model.fit(n_starts=3))
+    return Entries(model.fit_bayes(draws, burn=draws // 5, chains=2, progress=False))
+
+
+def recovery(game, role, args):
+    states, params = gm.hmm.states_from_game(gm.Game.named(game), role), load_shachat_params(game, role)
+    printed = load_shachat_estimates().query("game == @game and role == @role")
+    printed.index = [
+        f"P({r.origin}->{r.state})" if r.table == "P" else f"{r.table}({r.state})" for r in printed.itertuples()
+    ]
+    true = [*params["P"].to_numpy().ravel(), *params["pi"], *gm.hmm.limiting_distribution(params["P"])]
+    simulate = partial(gm.hmm.simulate, states, params, n_subjects=SUBJECTS[game], n_periods=200)
+    parts, notes = {"paper": printed[["mean", "sd"]]}, []
+    for method, reps in (("ml", args.reps), ("bayes", args.bayes_reps)):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", gm.ConvergenceWarning)
+            study = gm.monte_carlo(
+                simulate,
+                partial(estimate, states, method, args.draws),
+                reps,
+                true=dict(zip(printed.index, true, strict=True)),
+                n_jobs=args.n_jobs,
+                folder=args.folder and args.folder / f"{game}-{role}-{method}",
+                progress=not args.quick,
+            )
+        # Slowly mixing chains stay in: they belong to the less informative data sets.
+        table = study.table(include_failed=True)
+        parts[method] = table[["mean", "sd", "mean_bse", "coverage", "n_intervals"]]
+        notes.append(f"{method}: {reps} replications, {study.n_failed} not converged")
+    return f"{pd.concat(parts, axis=1).round(3).to_string()}\n{'; '.join(notes)}"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--table", choices=["1", "limits", *GAMES], action="append", help="by default all")
+    parser.add_argument("--role", choices=["row", "col"], action="append", help="by default both")
+    parser.add_argument("--reps", type=int, help="replications of maximum likelihood (500)")
+    parser.add_argument("--bayes-reps", type=int, help="replications of the sampler (a fifth of --reps)")
+    parser.add_argument("--quick", action="store_true", help="a few replications with short chains")
+    parser.add_argument("--n-jobs", type=int, default=1)
+    parser.add_argument("--folder", type=Path, help="where replications are saved, to resume")
+    args = parser.parse_args()
+    args.reps = args.reps or (5 if args.quick else 500)
+    args.bayes_reps, args.draws = args.bayes_reps or max(args.reps // 5, 2), 300 if args.quick else 5000
+    for table in args.table or ["1", "limits", *GAMES]:
+        if table == "1":
+            print(f"Table 1, from Tables 2 and 3\n{table_1().to_string()}\n")
+        elif table == "limits":
+            print(f"Limiting distributions, from the printed matrices\n{limits().to_string()}\n")
+        else:
+            for role in args.role or ["row", "col"]:
+                print(f"Table {table}, {role} player, from simulated experiments")
+                print(recovery(GAMES[table], role, args), end="\n\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

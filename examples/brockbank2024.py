@@ -33,8 +33,7 @@ def main():
     args = parser.parse_args()
     if args.folder is None:
         print("No folder given: the data are simulated.\n")
-    # The first experiment's bots follow fixed rules; those of the second adapt to the subject.
-    data = simulated() if args.folder is None else pd.read_csv(args.folder / "choices.csv").query("experiment == 1")
+    data = simulated() if args.folder is None else pd.read_csv(args.folder / "choices.csv")
 
     # Missing choices and gaps stay in: the model warns once, and lets the state move on through them.
     keywords = {"states": STATES, "subject": "subject", "period": "period"}

@@ -103,6 +103,12 @@ class HMMStrategy(PanelModel):
 
         # The kernels take a step for every period, so a gap becomes periods without a choice.
         self._step = np.arange(panel.n_rows) + np.cumsum(panel.gap)
+        if self._step[-1] > max(20 * panel.n_rows, 10_000_000):
+            raise ValueError(
+                f"The gaps in {period!r} add up to {panel.gap.sum()} periods for {panel.n_rows} rows (first: before "
+                f"{panel.where(int(np.argmax(panel.gap > 0)))}). If it holds time stamps, number each subject's "
+                "periods 1, 2, ... instead."
+            )
         symbols = np.full(self._step[-1] + 1, len(self.actions), dtype=np.intc)
         symbols[self._step[choice >= 0]] = choice[choice >= 0]
         starts = np.append(self._step[panel.starts[:-1]], len(symbols)).astype(np.intp)

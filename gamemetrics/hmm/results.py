@@ -12,6 +12,7 @@ from gamemetrics.core.exceptions import InferenceWarning, check_keywords, warn
 from gamemetrics.core.restrictions import HypothesisTest
 from gamemetrics.core.results import PanelResults
 from gamemetrics.core.typing import Array
+from gamemetrics.hmm.layout import row_of
 from gamemetrics.hmm.tables import StateTables, Statistic
 
 
@@ -65,7 +66,8 @@ class HMMResults(StateTables, PanelResults):
         contrasts[np.abs(contrasts) < 1e-9] = 0
         test = self.wald_test((contrasts, kept @ target))
         involved = np.array(self._names)[matrix.any(axis=0) & self._covariance.unavailable].tolist()
-        involved += [name for name in self.at_bound if name not in self._names]
+        rows = {row_of(name) for name in chosen}
+        involved += [name for name in self.at_bound if name not in self._names and row_of(name) in rows]
         note = (
             f"{len(matrix) - len(kept)} of {len(matrix)} comparisons are left out, because these are on a bound or "
             f"have no standard error: {', '.join(involved)}. method='permutation' tests them all."

@@ -76,6 +76,12 @@ def test_states_of_the_wrong_type(states):
         build(DATA, states)
 
 
+def test_time_stamps_as_periods_are_refused_before_they_fill_the_memory():
+    data = pd.DataFrame({"subject": np.arange(9000) % 3000, "period": np.arange(9000), "action": "L"})
+    with pytest.raises(ValueError, match="gaps in 'period'.*time stamps"):
+        build(data, TWO)
+
+
 def test_one_action_is_too_few():
     with pytest.raises(ValueError, match="two or more actions.*actions="):
         build(table_of("LLL"), 2)

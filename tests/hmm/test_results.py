@@ -167,9 +167,24 @@ def test_equality_with_three_cells_and_a_state_that_is_always_left():
     assert set(res.at_bound) == {"P(x->x)[a]", "P(y->x)[a]"}
     with pytest.warns(gm.InferenceWarning, match=r"2 of 6 .*P\(y->x\)\[a\], P\(x->x\)\[a\]"):
         test = res.test_equality(["P(x->y)", "P(x->z)", "P(y->x)"])
+    with pytest.warns(gm.InferenceWarning, match=r"standard error: P\(y->x\)\[a\]\. "):
+        assert res.test_equality("P(y->x)").df == 1
     between = [f"{name}[b] = {name}[c]" for name in ("P(x->y)", "P(x->z)", "P(y->x)")]
     within = "P(x->y)[a] - P(x->z)[a] = P(x->y)[b] - P(x->z)[b]"
     assert test.statistic == pytest.approx(res.wald_test([*between, within]).statistic)
+
+
+@pytest.mark.slow
+def test_the_jackknife_test_of_equal_transitions_keeps_its_level():
+    study = gm.monte_carlo(
+        lambda seed: gm.hmm.simulate(PAPER, load_shachat_params(), treatments={"a": {}, "b": {}}, seed=seed),
+        lambda data: build(data, PAPER, "C(treatment)").fit(cov_type="jackknife", n_starts=1).test_equality("P"),
+        300,
+        progress=False,
+    )
+    rate, _, n, _ = study.rejection_rates().iloc[0]
+    print(f"Rejected {rate:.3f} of {n:.0f}")
+    assert n >= 295 and 0.02 < rate < 0.08
 
 
 def test_plots_show_the_tables(res, bayes):

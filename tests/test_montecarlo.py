@@ -57,6 +57,12 @@ def test_statistics_match_the_sampling_theory_of_a_mean():
     assert study.plot_density().axes[0].get_xlabel() == "0"
 
 
+def test_a_bare_name_gives_the_truth_of_its_cells_and_members():
+    names = ["phi[a]", "fit: a0(R)[b]", "a0(L)", "logit(phi):age"]
+    study = run(sample, lambda y: dict.fromkeys(names, y.mean()), 2, true={"phi": 1, "a0": 2, "a0(L)": 3, "logit": 4})
+    assert_allclose(study.table()["true"], [1, 2, 3, np.nan])
+
+
 def test_failures_are_counted_and_shown():
     def estimate(y):
         if y[0] > 2:

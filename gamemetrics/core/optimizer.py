@@ -188,9 +188,10 @@ def _finish(objective: Objective, params: Array, budget: int) -> Estimate:
     names = objective.model.parameters.names
     runaway = np.zeros(len(names), dtype=bool)
     runaway[_diverging(local, params, value, region, curvature)] = True
-    if problem or curvature.unidentified.any():
-        # On a curved ridge no straight probe stays level, but the search has run far along it.
-        runaway |= (np.abs(params) > 1000 * whole.scale) & np.isinf(np.where(params > 0, whole.upper, whole.lower))
+    # On a curved ridge no straight probe stays level, but the search has run far along it.
+    far = (np.abs(params) > 1000 * whole.scale) & np.isinf(np.where(params > 0, whole.upper, whole.lower))
+    vague = np.diag(curvature.inverse(damped=True)) > params**2
+    runaway |= far & (vague | bool(problem or curvature.unidentified.any()))
     diverging = [names[j] for j in np.flatnonzero(runaway)]
     if diverging:
         problem = f"there is no finite maximum in {', '.join(diverging)}"

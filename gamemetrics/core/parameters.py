@@ -193,7 +193,10 @@ def draw_values(
         value = given.get(name, defaults.get(name) if parameter.held is None else parameter.held)
         if value is None:
             raise ValueError(f"params lacks {name!r}. Give it a value in [{lower:g}, {upper:g}].")
-        values[:, s] = value(rng, n) if callable(value) else value
+        drawn = np.asarray(value(rng, n) if callable(value) else value)
+        if drawn.shape not in ((), (n,)) or drawn.dtype.kind not in "biuf":
+            raise ValueError(f"params: {name} must be a number, or a function f(rng, n) that returns n of them.")
+        values[:, s] = drawn
         if parameter.held is not None and (values[:, s] != parameter.held).any():
             raise ValueError(f"This variant of the model holds {name} at {parameter.held:g}. Use the general model.")
         if not (np.isfinite(values[:, s]) & (values[:, s] >= lower) & (values[:, s] <= upper)).all():

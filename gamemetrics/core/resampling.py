@@ -44,6 +44,24 @@ def _refit_without(objective: Objective, start: Array, clusters: Clusters, g: in
     return refit(objective, start, clusters, (np.arange(len(clusters)) != g).astype(float))
 
 
+def _one_step(objective: Objective, estimate: Estimate, clusters: Clusters) -> tuple[Array, Array, list[str]]:
+    """One Newton step from the estimate on the likelihood without each cluster."""
+    assert estimate.curvature is not None
+    scores, information = cluster_derivatives(objective, estimate, clusters)
+    basis, without = estimate.curvature.basis, information.sum(axis=0) - information
+    change, lost = np.zeros(scores.shape), np.zeros(scores.shape, dtype=bool)
+    plain, rough = clearly_concave(without), 0
+    change[plain] = -np.linalg.solve(without[plain], (scores[plain] @ basis)[..., None])[..., 0] @ basis.T
+    for g in np.flatnonzero(~plain):
+        rest = Curvature(basis, without[g])
+        change[g], lost[g], rough = -rest.inverse() @ scores[g], rest.unidentified, rough + (not rest.concave)
+    note = (
+        f"In {rough} of {len(clusters)} jackknife samples the likelihood is not concave here, so one step is "
+        "rough; cov_kwds={'refit': True} is exact."
+    )
+    return change, lost, [note] * bool(rough)
+
+
 def leave_one_out(
     objective: Objective,
     estimate: Estimate,
@@ -55,24 +73,11 @@ def leave_one_out(
 ) -> tuple[Array, Array, list[str]]:
     """The change in the estimate without each cluster, where it is undefined, and notes for the summary."""
     names, shape = objective.model.parameters.names, (len(clusters), len(estimate.params))
-    change, lost, notes = np.zeros(shape), np.zeros(shape, dtype=bool), []
-    todo = list(range(len(clusters)))
     if not exact and estimate.curvature is not None:
-        scores, information = cluster_derivatives(objective, estimate, clusters)
-        basis, without, todo = estimate.curvature.basis, information.sum(axis=0) - information, []
-        plain = clearly_concave(without)
-        change[plain] = -np.linalg.solve(without[plain], (scores[plain] @ basis)[..., None])[..., 0] @ basis.T
-        for g in np.flatnonzero(~plain).tolist():
-            rest = Curvature(basis, without[g])
-            change[g], lost[g] = -rest.inverse() @ scores[g], rest.unidentified
-            # A Newton step means nothing where the remaining likelihood curves upwards.
-            if not rest.concave:
-                todo.append(g)
-        if todo:
-            notes.append(f"{len(todo)} of {len(clusters)} jackknife samples needed a full refit.")
+        return _one_step(objective, estimate, clusters)
+    change, lost, notes, failed = np.zeros(shape), np.zeros(shape, dtype=bool), [], []
     task = partial(_refit_without, objective, estimate.params, clusters)
-    failed = []
-    for g, fit in zip(todo, run_all(task, todo, n_jobs, progress, "Jackknife") if todo else (), strict=True):
+    for g, fit in enumerate(run_all(task, range(len(clusters)), n_jobs, progress, "Jackknife")):
         change[g], lost[g] = fit.params - estimate.params, np.isin(names, fit.diverging)
         if fit.curvature is not None:
             lost[g] |= fit.curvature.unidentified

@@ -81,7 +81,10 @@ class MonteCarloResults:
 
     def _true(self, name: str) -> float:
         bare = name.split(": ")[-1]
-        return next((self.true[key] for key in (name, bare, bare.split("[")[0]) if key in self.true), np.nan)
+        keys = [name, bare, bare.split("[")[0]]
+        # A family's name stands for its members, but not for coefficients such as "logit(phi):age".
+        keys += [keys[-1].split("(")[0]] * keys[-1].endswith(")")
+        return next((self.true[key] for key in keys if key in self.true), np.nan)
 
     def table(self, include_failed: bool = False) -> pd.DataFrame:
         """Statistics per parameter; columns that end in ``_se`` are Monte Carlo standard errors.

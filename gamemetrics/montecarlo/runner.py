@@ -34,7 +34,7 @@ def monte_carlo(
         dict or Series of these. Entries of a dict are reported as "key: parameter".
     reps : int
     true : dict, optional
-        True values, for bias, RMSE and coverage. A name without a cell or key stands for all of them.
+        True values, for bias, RMSE and coverage. A name without a key, cell or member stands for all.
     tests : dict of callables, optional
         Each takes what ``estimate`` returned and gives a test or a p-value.
     alpha : float

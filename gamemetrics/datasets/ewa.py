@@ -29,5 +29,5 @@ def load_ewa_example() -> pd.DataFrame:
         n_periods=30,
         treatments={"high": {}, "low": {"phi": 0.75}},
         matching="random",
-        seed=1,
+        seed=2,
     )

@@ -2,28 +2,9 @@ from typing import Any
 
 from gamemetrics.core.typing import Array
 
-def criterion(
-    reduced: Array,
-    starts: Array,
-    n_actions: Array,
-    gap: Array,
-    choice: Array,
-    payoffs: Array,
-    factors: Array,
-    squared: bool,
-    score: bool,
-    by_row: bool,
-) -> tuple[Array, Any]: ...
-def logits(reduced: Array, starts: Array, n_actions: Array, gap: Array, choice: Array, payoffs: Array) -> Array: ...
-def play(
-    reduced: Array,
-    n_actions: Array,
-    history: Array,
-    gap: Array,
-    meetings: Array,
-    game: Array,
-    tables: Array,
-    strides: Array,
-    payoffs: Array,
-    uniforms: Array,
-) -> tuple[Array, Array]: ...
+_Data = tuple[Array, Array, Array, Array, Array]
+
+def criterion(reduced: Array, data: _Data, squared: bool, score: bool, by_row: bool) -> tuple[Array, Any]: ...
+def conditional(reduced: Array, data: _Data, factors: Array, by_row: bool) -> Array: ...
+def mixed_score(reduced: Array, data: _Data, factors: Array, weights: Array, nodes: Array) -> Array: ...
+def logits(reduced: Array, data: _Data) -> Array: ...

@@ -1,12 +1,30 @@
-"""The EWA recursion: criterion and score, logits, and simulated play.
+"""The EWA recursion: criteria, their scores, and logits.
 
 Everything is in reduced parameters, a row per history: phi, rho, n0, lambda, lambda * delta, and
 each action's first-period logit. The state is Y = lambda * N * A, so that logits are Y / N.
+
+A history takes three passes: the recursion gives all its logits, the choice rule turns them into
+residuals (the criterion's derivatives with respect to the logits), and the recursion's derivatives
+turn those into scores. Only the middle pass is costly, and it runs along time in vectors.
 """
 
-from libc.math cimport exp, log
+cimport cython
+from libc.string cimport memset
+
+from gamemetrics.numerics.vecmath cimport gm_exp, gm_log
 
 import numpy as np
+
+cdef extern from *:
+    """
+    #include "vecmath.h"
+    GM_DISPATCH(choose, choose_loop, (void *history, double factor), (history, factor))
+    GM_DISPATCH(log_score, log_score_loop, (void *history, double factor), (history, factor))
+    GM_DISPATCH(add_residuals, add_residuals_loop, (void *history, double a, double b), (history, a, b))
+    """
+    void choose(void* history, double factor) nogil
+    void log_score(void* history, double factor) nogil
+    void add_residuals(void* history, double weight, double moment) nogil
 
 cdef enum:
     PHI = 0
@@ -15,241 +33,307 @@ cdef enum:
     LAMBDA = 3
     LAMBDA_DELTA = 4
     FIRST = 5
+    # Histories are padded with empty periods to whole vectors of this length.
+    LANES = 8
 
 
-cdef inline double softmax(const double* logits, double factor, Py_ssize_t n, double* p, double* top) noexcept nogil:
-    """Fill p with choice probabilities; return the sum of exponentials below the largest logit."""
-    cdef Py_ssize_t j, best = 0
-    cdef double total = 0
-    for j in range(1, n):
-        if logits[j] > logits[best]:
-            best = j
-    top[0] = factor * logits[best]
-    for j in range(n):
-        p[j] = 1.0 if j == best else exp(factor * logits[j] - top[0])
-        total += p[j]
-    for j in range(n):
-        p[j] *= 1 / total
-    return total
+cdef struct History:
+    const double* theta
+    const Py_ssize_t* gap
+    const Py_ssize_t* choice
+    const double* payoffs
+    Py_ssize_t length, padded, n_actions, width
+    # Action x padded period. `behind` is the logit less the period's largest, `chosen` is 0 or 1.
+    double* logit
+    double* behind
+    double* chosen
+    double* p
+    double* residual
+    # Per period. `over` is 1 / N, `kept` is phi^t / N, and `by_rho` and `by_n0` are derivatives of log N.
+    double* over
+    double* kept
+    double* by_rho
+    double* by_n0
+    double* used
+    double* chosen_behind
+    double* total
+    double* term
 
 
-cdef inline void reinforce(
-    const double* theta, const double* payoffs, Py_ssize_t chosen, Py_ssize_t n, double* y, double* weight
-) noexcept nogil:
-    """One period passes. With chosen = -1 nothing is earned in it."""
-    cdef Py_ssize_t j
-    for j in range(n):
-        y[j] *= theta[PHI]
-        if chosen >= 0:
-            y[j] += theta[LAMBDA if j == chosen else LAMBDA_DELTA] * payoffs[j]
-    weight[0] = theta[RHO] * weight[0] + 1
+@cython.final
+cdef class Histories:
+    """The data, and work space for one history at a time. Each call makes its own, so threads share nothing."""
+
+    cdef const double[:, ::1] reduced, payoffs
+    cdef const Py_ssize_t[::1] starts, n_actions, gap, choice
+    cdef double[:, ::1] work
+    cdef History one
+
+    def __init__(self, reduced, starts, n_actions, gap, choice, payoffs):
+        self.reduced, self.starts, self.n_actions = reduced, starts, n_actions
+        self.gap, self.choice, self.payoffs = gap, choice, payoffs
+        cdef Py_ssize_t h, longest = 0, width = self.payoffs.shape[1]
+        for h in range(self.reduced.shape[0]):
+            longest = max(longest, self.starts[h + 1] - self.starts[h])
+        self.work = np.zeros((8 + 5 * width, longest + LANES))
+        cdef History* s = &self.one
+        s.width = width
+        s.over, s.kept, s.by_rho, s.by_n0 = &self.work[0, 0], &self.work[1, 0], &self.work[2, 0], &self.work[3, 0]
+        s.used, s.chosen_behind = &self.work[4, 0], &self.work[5, 0]
+        s.total, s.term = &self.work[6, 0], &self.work[7, 0]
+        s.logit, s.behind, s.chosen = &self.work[8, 0], &self.work[8 + width, 0], &self.work[8 + 2 * width, 0]
+        s.p, s.residual = &self.work[8 + 3 * width, 0], &self.work[8 + 4 * width, 0]
+
+    cdef History* load(self, Py_ssize_t h) noexcept nogil:
+        """History h, with its logits and choices filled in and its residuals at zero."""
+        cdef History* s = &self.one
+        cdef Py_ssize_t first = self.starts[h]
+        s.theta, s.n_actions, s.length = &self.reduced[h, 0], self.n_actions[h], self.starts[h + 1] - first
+        s.gap, s.choice, s.payoffs = &self.gap[first], &self.choice[first], &self.payoffs[first, 0]
+        s.padded = (s.length + LANES - 1) // LANES * LANES
+        fill_weights(s)
+        fill_logits(s)
+        fill_choices(s)
+        memset(s.residual, 0, s.n_actions * s.padded * sizeof(double))
+        return s
 
 
-def criterion(
-    const double[:, ::1] reduced,
-    const Py_ssize_t[::1] starts,
-    const Py_ssize_t[::1] n_actions,
-    const Py_ssize_t[::1] gap,
-    const Py_ssize_t[::1] choice,
-    const double[:, ::1] payoffs,
-    const double[::1] factors,
-    bint squared,
-    bint score,
-    bint by_row,
-):
-    """Terms (unit x factor) and scores (unit x factor x reduced parameter), a unit being a history or a row.
+cdef void fill_weights(History* s) noexcept nogil:
+    cdef Py_ssize_t t, _
+    cdef double phi = s.theta[PHI], rho = s.theta[RHO], weight = s.theta[N0]
+    cdef double weight_rho = 0, rho_power = 1, phi_power = 1, over
+    # The first period's logits are parameters themselves, whatever N is.
+    s.over[0] = s.kept[0] = s.by_rho[0] = s.by_n0[0] = 0
+    for t in range(1, s.length):
+        for _ in range(s.gap[t] + 1):
+            weight_rho = rho * weight_rho + weight
+            weight = rho * weight + 1
+            # Cut off before the powers turn denormal, which is slow.
+            rho_power = rho_power * rho if rho_power > 1e-150 else 0
+            phi_power = phi_power * phi if phi_power * phi_power > 1e-300 else 0
+        over = 1 / weight
+        s.over[t], s.kept[t], s.by_rho[t], s.by_n0[t] = over, phi_power * over, weight_rho * over, rho_power * over
 
-    Each factor multiplies all logits. The last score is with respect to the factor's logarithm.
-    ``squared`` replaces the log probability by minus half the squared distance to the choice.
-    """
-    cdef Py_ssize_t width = payoffs.shape[1], n_factors = factors.shape[0]
-    cdef Py_ssize_t n_units = choice.shape[0] if by_row else reduced.shape[0]
-    terms_out = np.zeros((n_units, n_factors))
-    scores_out = np.zeros((n_units if score else 0, n_factors, FIRST + width + 1))
-    cdef double[:, ::1] terms = terms_out
-    cdef double[:, :, ::1] scores = scores_out
-    cdef double[:, ::1] work = np.zeros((6, width))
-    cdef double[::1] product = np.ones(n_factors)
-    cdef double* y = &work[0, 0]
-    cdef double* y_phi = &work[1, 0]
-    cdef double* earned = &work[2, 0]
-    cdef double* forgone = &work[3, 0]
-    cdef double* logits = &work[4, 0]
-    cdef double* p = &work[5, 0]
-    cdef const double* theta
+
+cdef void fill_logits(History* s) noexcept nogil:
+    cdef Py_ssize_t j, t, _
+    cdef double phi = s.theta[PHI], y
+    cdef double* logit
+    for j in range(s.n_actions):
+        logit = s.logit + j * s.padded
+        logit[0] = s.theta[FIRST + j]
+        y = s.theta[N0] * logit[0]
+        for t in range(1, s.length):
+            y = phi * y + s.theta[LAMBDA + (s.choice[t - 1] != j)] * s.payoffs[(t - 1) * s.width + j]
+            for _ in range(s.gap[t]):
+                y *= phi
+            logit[t] = y * s.over[t]
+        for t in range(s.length, s.padded):
+            logit[t] = 0
+
+
+cdef void fill_choices(History* s) noexcept nogil:
+    cdef Py_ssize_t j, t, n = s.padded
+    cdef double* top = s.total
+    for t in range(n):
+        top[t], s.used[t], s.chosen_behind[t] = s.logit[t], 0, 0
+    for j in range(1, s.n_actions):
+        for t in range(n):
+            top[t] = max(top[t], s.logit[j * n + t])
+    for j in range(s.n_actions):
+        for t in range(n):
+            s.behind[j * n + t], s.chosen[j * n + t] = s.logit[j * n + t] - top[t], 0
+    for t in range(s.length):
+        j = s.choice[t]
+        if j >= 0:
+            s.used[t], s.chosen[j * n + t], s.chosen_behind[t] = 1, 1, s.behind[j * n + t]
+
+
+cdef void choose_loop "choose_loop"(void* history, double factor) noexcept nogil:
+    """Choice probabilities, as p / total, when `factor` multiplies all logits."""
+    cdef History s = (<History*>history)[0]
+    cdef Py_ssize_t j, t, n = s.padded
+    for t in range(s.n_actions * n):
+        s.p[t] = gm_exp(factor * s.behind[t])
+    for t in range(n):
+        s.total[t] = s.p[t] + s.p[n + t] if s.n_actions > 1 else s.p[t]
+    for j in range(2, s.n_actions):
+        for t in range(n):
+            s.total[t] += s.p[j * n + t]
+
+
+cdef void log_score_loop "log_score_loop"(void* history, double factor) noexcept nogil:
+    """Each choice's log probability, after `choose`."""
+    cdef History s = (<History*>history)[0]
+    cdef Py_ssize_t t
+    for t in range(s.padded):
+        s.term[t] = s.used[t] * (factor * s.chosen_behind[t] - gm_log(s.total[t]))
+
+
+cdef void add_residuals_loop "add_residuals_loop"(void* history, double weight, double moment) noexcept nogil:
+    """After `choose`, add `weight` times the log score's residuals, and to `term` `moment` times its slope in the factor."""
+    cdef History s = (<History*>history)[0]
+    cdef Py_ssize_t j, t, n = s.padded
+    for t in range(n):
+        s.total[t] = s.used[t] / s.total[t]
+    for j in range(s.n_actions):
+        for t in range(n):
+            s.p[j * n + t] = s.chosen[j * n + t] - s.p[j * n + t] * s.total[t]
+    for t in range(s.n_actions * n):
+        s.residual[t] += weight * s.p[t]
+    for j in range(s.n_actions if moment != 0 else 0):
+        for t in range(n):
+            s.term[t] += moment * s.p[j * n + t] * s.behind[j * n + t]
+
+
+cdef void quadratic_score(History* s) noexcept nogil:
+    """After `choose`, minus half of each choice's squared distance from the probabilities, and its residuals."""
+    cdef Py_ssize_t j, t, at
+    cdef double mean, miss, scale
+    for t in range(s.length):
+        s.term[t], mean, scale = 0, 0, s.used[t] / s.total[t]
+        for j in range(s.n_actions):
+            at = j * s.padded + t
+            s.p[at] *= scale
+            miss = s.chosen[at] - s.p[at]
+            s.term[t] -= miss * miss / 2
+            mean += miss * s.p[at]
+        for j in range(s.n_actions):
+            at = j * s.padded + t
+            s.residual[at] = s.p[at] * (s.chosen[at] - s.p[at] - mean)
+
+
+cdef inline void add_scores(History* s, double* scores, Py_ssize_t step) noexcept nogil:
+    """Add the residuals times the logits' derivatives to `scores`, which moves on by `step` with each period."""
+    cdef Py_ssize_t j, t, _
+    cdef double phi = s.theta[PHI], n0 = s.theta[N0]
+    cdef double first, y, y_phi, earned, forgone, payoff, own, r, r_over, r_logit
     cdef double* out
-    cdef Py_ssize_t h, row, unit, j, q, n, c, _
-    cdef double phi, weight, weight_rho, rho_power, phi_power, over, total, top, mean, r
-    cdef double by_phi, by_logit, by_first, by_earned, by_forgone
-    cdef bint opening
+    for j in range(s.n_actions):
+        first = s.theta[FIRST + j]
+        y, y_phi, earned, forgone = n0 * first, 0, 0, 0
+        scores[FIRST + j] += s.residual[j * s.padded]
+        for t in range(1, s.length):
+            payoff = s.payoffs[(t - 1) * s.width + j]
+            own = payoff * s.chosen[j * s.padded + t - 1]
+            y_phi, y = phi * y_phi + y, phi * y + (s.theta[LAMBDA] * own + s.theta[LAMBDA_DELTA] * (payoff - own))
+            earned, forgone = phi * earned + own, phi * forgone + (payoff - own)
+            for _ in range(s.gap[t]):
+                y_phi, y, earned, forgone = phi * y_phi + y, phi * y, phi * earned, phi * forgone
+            r, out = s.residual[j * s.padded + t], scores + t * step
+            r_over, r_logit = r * s.over[t], r * s.behind[j * s.padded + t]
+            out[PHI] += r_over * y_phi
+            out[RHO] -= r_logit * s.by_rho[t]
+            out[N0] += r * first * s.kept[t] - r_logit * s.by_n0[t]
+            out[LAMBDA] += r_over * earned
+            out[LAMBDA_DELTA] += r_over * forgone
+            out[FIRST + j] += r * n0 * s.kept[t]
 
+
+cdef inline double add_up(const double* terms, Py_ssize_t n) noexcept nogil:
+    """Four running sums, so that the additions need not wait for each other."""
+    cdef double a = 0, b = 0, c = 0, d = 0
+    cdef Py_ssize_t t
+    for t in range(0, n - 3, 4):
+        a, b, c, d = a + terms[t], b + terms[t + 1], c + terms[t + 2], d + terms[t + 3]
+    for t in range(n - n % 4, n):
+        a += terms[t]
+    return (a + b) + (c + d)
+
+
+def criterion(reduced, tuple data, bint squared, bint score, bint by_row):
+    """Terms and scores (unit x reduced parameter), a unit being a history or a row.
+
+    ``data`` is (starts, n_actions, gap, choice, payoffs), with payoffs of zero where there is no
+    choice. ``squared`` replaces the log probability by minus half the squared distance to the choice.
+    """
+    cdef Histories panel = Histories(reduced, *data)
+    cdef Py_ssize_t h, t, size = panel.reduced.shape[1]
+    cdef Py_ssize_t n_units = panel.choice.shape[0] if by_row else panel.reduced.shape[0]
+    terms_out, scores_out = np.empty(n_units), np.zeros((n_units if score else 0, size))
+    cdef double[::1] terms = terms_out
+    cdef double[:, ::1] scores = scores_out
+    cdef History* s
     with nogil:
-        for h in range(reduced.shape[0]):
-            theta, n = &reduced[h, 0], n_actions[h]
-            phi, weight, weight_rho, rho_power, phi_power = theta[PHI], theta[N0], 0, 1, 1
-            for j in range(n):
-                y[j], y_phi[j], earned[j], forgone[j] = theta[N0] * theta[FIRST + j], 0, 0, 0
-                logits[j] = theta[FIRST + j]
-            for row in range(starts[h], starts[h + 1]):
-                opening = row == starts[h]
-                over = 0
-                if not opening:
-                    c = choice[row - 1]
-                    for _ in range(gap[row] + 1):
-                        if score:
-                            for j in range(n):
-                                y_phi[j] = phi * y_phi[j] + y[j]
-                                earned[j] = phi * earned[j] + (payoffs[row - 1, j] if j == c else 0)
-                                forgone[j] = phi * forgone[j] + (payoffs[row - 1, j] if 0 <= c != j else 0)
-                            weight_rho = theta[RHO] * weight_rho + weight
-                            # Cut off before the powers turn denormal, which is slow.
-                            rho_power = rho_power * theta[RHO] if rho_power > 1e-150 else 0
-                            phi_power = phi_power * phi if phi_power * phi_power > 1e-300 else 0
-                        reinforce(theta, &payoffs[row - 1, 0], c, n, y, &weight)
-                        c = -1
-                    over = 1 / weight
-                    for j in range(n):
-                        logits[j] = y[j] * over
-                c = choice[row]
-                if c < 0:
-                    continue
-                unit = row if by_row else h
-                for q in range(n_factors):
-                    total = softmax(logits, factors[q], n, p, &top)
-                    mean = 0
-                    if squared:
-                        for j in range(n):
-                            r = (j == c) - p[j]
-                            terms[unit, q] -= r * r / 2
-                            mean += r * p[j]
-                    else:
-                        # One logarithm serves many rows.
-                        terms[unit, q] += factors[q] * logits[c] - top
-                        product[q] *= total
-                        if by_row or not product[q] < 1e250:
-                            terms[unit, q] -= log(product[q])
-                            product[q] = 1
-                    if not score:
-                        continue
-                    out = &scores[unit, q, 0]
-                    by_phi = by_logit = by_first = by_earned = by_forgone = 0
-                    for j in range(n):
-                        r = (j == c) - p[j]
-                        r = factors[q] * (p[j] * (r - mean) if squared else r)
-                        by_phi += r * y_phi[j]
-                        by_logit += r * logits[j]
-                        by_first += r * theta[FIRST + j]
-                        by_earned += r * earned[j]
-                        by_forgone += r * forgone[j]
-                        out[FIRST + j] += r if opening else r * phi_power * theta[N0] * over
-                    out[PHI] += by_phi * over
-                    out[RHO] -= by_logit * weight_rho * over
-                    out[N0] += (by_first * phi_power - by_logit * rho_power) * over
-                    out[LAMBDA] += by_earned * over
-                    out[LAMBDA_DELTA] += by_forgone * over
-                    out[FIRST + width] += by_logit
-            if not by_row:
-                for q in range(n_factors):
-                    terms[h, q] -= log(product[q])
-                    product[q] = 1
+        for h in range(panel.reduced.shape[0]):
+            s = panel.load(h)
+            choose(s, 1)
+            if squared:
+                quadratic_score(s)
+            else:
+                log_score(s, 1)
+                if score:
+                    add_residuals(s, 1, 0)
+            if by_row:
+                for t in range(s.length):
+                    terms[panel.starts[h] + t] = s.term[t]
+                if score:
+                    add_scores(s, &scores[panel.starts[h], 0], size)
+            else:
+                terms[h] = add_up(s.term, s.length)
+                if score:
+                    add_scores(s, &scores[h, 0], 0)
     return terms_out, scores_out if score else None
 
 
-def logits(
-    const double[:, ::1] reduced,
-    const Py_ssize_t[::1] starts,
-    const Py_ssize_t[::1] n_actions,
-    const Py_ssize_t[::1] gap,
-    const Py_ssize_t[::1] choice,
-    const double[:, ::1] payoffs,
-):
-    """lambda times the attractions before each row's choice; minus infinity beyond a role's actions."""
-    result = np.full((payoffs.shape[0], payoffs.shape[1]), -np.inf)
+def conditional(reduced, tuple data, const double[:, ::1] factors, bint by_row):
+    """Log-likelihoods (unit x node) when ``factors`` (history x node) multiply all logits."""
+    cdef Histories panel = Histories(reduced, *data)
+    cdef Py_ssize_t h, q, t
+    result = np.empty((panel.choice.shape[0] if by_row else panel.reduced.shape[0], factors.shape[1]))
     cdef double[:, ::1] out = result
-    cdef double[::1] y = np.zeros(payoffs.shape[1])
-    cdef Py_ssize_t h, row, j, step
-    cdef double weight
+    cdef History* s
     with nogil:
-        for h in range(reduced.shape[0]):
-            weight = reduced[h, N0]
-            for j in range(n_actions[h]):
-                out[starts[h], j] = reduced[h, FIRST + j]
-                y[j] = weight * reduced[h, FIRST + j]
-            for row in range(starts[h] + 1, starts[h + 1]):
-                for step in range(gap[row] + 1):
-                    reinforce(
-                        &reduced[h, 0], &payoffs[row - 1, 0], -1 if step else choice[row - 1],
-                        n_actions[h], &y[0], &weight,
-                    )
-                for j in range(n_actions[h]):
-                    out[row, j] = y[j] / weight
+        for h in range(panel.reduced.shape[0]):
+            s = panel.load(h)
+            for q in range(factors.shape[1]):
+                choose(s, factors[h, q])
+                log_score(s, factors[h, q])
+                if by_row:
+                    for t in range(s.length):
+                        out[panel.starts[h] + t, q] = s.term[t]
+                else:
+                    out[h, q] = add_up(s.term, s.length)
     return result
 
 
-def play(
-    const double[:, ::1] reduced,
-    const Py_ssize_t[::1] n_actions,
-    const Py_ssize_t[::1] history,
-    const Py_ssize_t[::1] gap,
-    const Py_ssize_t[:, ::1] meetings,
-    const Py_ssize_t[::1] game,
-    const double[:, :, ::1] tables,
-    const Py_ssize_t[:, ::1] strides,
-    const double[:, ::1] payoffs,
-    const double[::1] uniforms,
-):
-    """Simulated choices and their probabilities, per row.
+def mixed_score(reduced, tuple data, const double[:, ::1] factors, const double[:, ::1] weights, const double[::1] nodes):
+    """Each history's scores, averaged over nodes with ``weights`` (history x node).
 
-    ``meetings`` lists in time order the rows that meet, by role and padded with -1. Payoffs are
-    ``tables[game, role]``, flattened with ``strides``; where ``game`` is -1 they are the row's own
-    ``payoffs``. A row whose uniform is negative makes no choice.
+    The last column is the score of sigma, where a factor is exp(sigma * node).
     """
-    cdef Py_ssize_t width = reduced.shape[1] - FIRST
-    choice_out = np.full(history.shape[0], -1, dtype=np.intp)
-    probabilities_out = np.zeros((history.shape[0], width))
-    cdef Py_ssize_t[::1] choice = choice_out
-    cdef double[:, ::1] probabilities = probabilities_out
-    cdef double[:, ::1] y = np.zeros((reduced.shape[0], width))
-    # Negative until the history has begun.
-    cdef double[::1] weight = np.full(reduced.shape[0], -1.0)
-    cdef double[::1] work = np.zeros(width)
-    cdef Py_ssize_t m, role, row, h, n, j, g, cell, _
-    cdef double top, left
-    cdef bint complete
+    cdef Histories panel = Histories(reduced, *data)
+    cdef Py_ssize_t h, q, size = panel.reduced.shape[1]
+    result = np.zeros((panel.reduced.shape[0], size + 1))
+    cdef double[:, ::1] scores = result
+    cdef History* s
+    cdef double weight
     with nogil:
-        for m in range(meetings.shape[0]):
-            g, cell, complete = game[m], 0, True
-            for role in range(meetings.shape[1]):
-                row = meetings[m, role]
-                if row < 0:
-                    break
-                h = history[row]
-                n = n_actions[h]
-                for _ in range(gap[row]):
-                    reinforce(&reduced[h, 0], &work[0], -1, n, &y[h, 0], &weight[h])
-                for j in range(n):
-                    work[j] = reduced[h, FIRST + j] if weight[h] < 0 else y[h, j] / weight[h]
-                if weight[h] < 0:
-                    weight[h] = reduced[h, N0]
-                    for j in range(n):
-                        y[h, j] = weight[h] * work[j]
-                softmax(&work[0], 1, n, &probabilities[row, 0], &top)
-                if uniforms[row] < 0:
-                    complete = False
-                    continue
-                j, left = 0, uniforms[row] - probabilities[row, 0]
-                while left >= 0 and j < n - 1:
-                    j += 1
-                    left -= probabilities[row, j]
-                choice[row] = j
-                if g >= 0:
-                    cell += j * strides[g, role]
-            for role in range(meetings.shape[1]):
-                row = meetings[m, role]
-                if row < 0:
-                    break
-                h = history[row]
-                for j in range(n_actions[h] if complete else 0):
-                    work[j] = payoffs[row, j] if g < 0 else tables[g, role, cell + (j - choice[row]) * strides[g, role]]
-                reinforce(&reduced[h, 0], &work[0], choice[row] if complete else -1, n_actions[h], &y[h, 0], &weight[h])
-    return choice_out, probabilities_out
+        for h in range(panel.reduced.shape[0]):
+            s = panel.load(h)
+            memset(s.term, 0, s.padded * sizeof(double))
+            for q in range(factors.shape[1]):
+                # A subject's choices rule out most nodes. Written so that NaN is passed on.
+                if not weights[h, q] < 1e-16:
+                    weight = weights[h, q] * factors[h, q]
+                    choose(s, factors[h, q])
+                    add_residuals(s, weight, weight * nodes[q])
+            add_scores(s, &scores[h, 0], 0)
+            scores[h, size] = add_up(s.term, s.length)
+    return result
+
+
+def logits(reduced, tuple data):
+    """lambda times the attractions before each row's choice; minus infinity beyond a role's actions."""
+    cdef Histories panel = Histories(reduced, *data)
+    result = np.full((panel.payoffs.shape[0], panel.payoffs.shape[1]), -np.inf)
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t h, t, j
+    cdef History* s
+    with nogil:
+        for h in range(panel.reduced.shape[0]):
+            s = panel.load(h)
+            for t in range(s.length):
+                for j in range(s.n_actions):
+                    out[panel.starts[h] + t, j] = s.logit[j * s.padded + t]
+    return result

@@ -8,21 +8,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from gamemetrics.core import columns as col
 from gamemetrics.core import random_effects
-from gamemetrics.core.exceptions import check_count, check_option
+from gamemetrics.core.exceptions import check_option
 from gamemetrics.core.model import PanelModel
 from gamemetrics.core.objective import LIKELIHOOD, Objective
 from gamemetrics.core.optimizer import Estimate, Search
-from gamemetrics.core.parallel import root_seed
 from gamemetrics.core.random_effects import Rule
 from gamemetrics.core.typing import Array, Columns, Kernel
-from gamemetrics.ewa import _kernel, paths
+from gamemetrics.ewa import _kernel, _play, paths
 from gamemetrics.ewa.data import flat_tables, read_play
+from gamemetrics.ewa.identification import mark_endless_n0
 from gamemetrics.ewa.parametrization import LAMBDA, Parametrization
 from gamemetrics.ewa.results import EWAResults
 from gamemetrics.games import Game
-
-_ONE = np.ones(1)
 
 
 class EWALearning(PanelModel):
@@ -58,11 +57,23 @@ class EWALearning(PanelModel):
         Which parameters follow a formula, which are held, and their ranges.
     missing : {"warn", "raise"}
         What to do about missing choices and gaps.
+
+    Attributes
+    ----------
+    actions : list
+        The actions of all roles, which label the columns of ``predict`` and ``attractions``.
+
+    Notes
+    -----
+    ``fit(objective=...)`` takes "likelihood", "msd", "path_msd", "path_logscore" or "path_block_msd".
+    The path estimators also take ``n_paths`` (simulated players per role, 50), ``matching`` ("fixed"
+    or "random"; by default what ``pair`` shows, else "fixed") and, for blocks, ``block_size`` (10).
     """
 
     results_class = EWAResults
     column_keywords = (*PanelModel.column_keywords, "game_by", "role", "opponent_action", "pair", "payoffs")
     objectives = (LIKELIHOOD, "msd", *paths.OBJECTIVES)
+    derivative_free = paths.OBJECTIVES
 
     def __init__(
         self,
@@ -101,7 +112,7 @@ class EWALearning(PanelModel):
         ignores_forgone = variant == "reinforcement" or held.get("lambda_delta" if identified else "delta") == 0
         self._play = play = read_play(self.source, self.panel, self._keywords, not ignores_forgone)
         self.actions = play.labels
-        self._form = Parametrization(play, variant, identified, random is not None, held)
+        self._form = Parametrization(play, self.panel.history, variant, identified, random is not None, held)
         unobserved = ""
         if play.unobserved.any():
             first = self.panel.where(int(np.argmax(play.unobserved)))
@@ -114,40 +125,36 @@ class EWALearning(PanelModel):
     ) -> tuple[Array, Any]:
         player = self._play.player
         reduced = self._form.reduce(values, player)
-        terms, scores = _kernel.criterion(reduced, *self._arrays, _ONE, squared, score, by_row)
+        terms, scores = _kernel.criterion(reduced, self._arrays, squared, score, by_row)
         if not score:
-            return terms[:, 0], None
+            return terms, None
         if by_row:
             values, player = values[self.panel.history], player[self.panel.history]
-        return terms[:, 0], self._form.chain(values, player, scores[:, 0])
+        return terms, self._form.chain(values, player, scores)
 
-    def _at_nodes(self, values: Array, nodes: Array, score: bool = False, by_row: bool = False) -> tuple[Array, Any]:
-        """Terms and reduced scores for each value of the subject effect."""
-        reduced, sigma = self._form.reduce(values, self._play.player), self._form.column(values, "sigma_lambda")
-        # The kernel takes one set of factors, so histories that share a sigma go in together.
-        if (sigma == sigma[0]).all():
-            return _kernel.criterion(reduced, *self._arrays, _factors(sigma[0], nodes), False, score, by_row)
-        starts, n_actions, gap, choice, payoffs = self._arrays
-        edges = np.flatnonzero(np.diff(sigma, prepend=np.nan, append=np.nan))
-        parts = []
-        for a, b in zip(edges[:-1], edges[1:], strict=True):
-            rows = slice(starts[a], starts[b])
-            arrays = (starts[a : b + 1] - starts[a], n_actions[a:b], gap[rows], choice[rows], payoffs[rows])
-            parts.append(_kernel.criterion(reduced[a:b], *arrays, _factors(sigma[a], nodes), False, score, by_row))
-        terms, scores = zip(*parts, strict=True)
-        return np.concatenate(terms), np.concatenate(scores) if score else None
+    def _factors(self, values: Array, effects: Array) -> Array:
+        """Multipliers of lambda (history x effect), capped where choice is long since deterministic."""
+        return np.exp(np.clip(self._form.column(values, "sigma_lambda")[:, None] * effects, -100, 100))
+
+    def _at_nodes(self, values: Array, nodes: Array, by_row: bool = False) -> Array:
+        """Log-likelihoods for each value of the subject effect."""
+        reduced = self._form.reduce(values, self._play.player)
+        return _kernel.conditional(reduced, self._arrays, self._factors(values, nodes), by_row)
 
     def _rule(self, values: Array) -> Rule:
-        return random_effects.choose_rule(self.panel, lambda nodes: self._at_nodes(values, nodes)[0])
+        return random_effects.choose_rule(self.panel, partial(self._at_nodes, values))
 
     def _integrated(self, rule: Rule, values: Array, *, score: bool, by_row: bool = False) -> tuple[Array, Any]:
-        terms, scores = self._at_nodes(values, rule.nodes, score)
-        if score:
-            scores[:, :, -1] *= rule.nodes
-        terms, scores = random_effects.integrate(self.panel, terms, scores, rule)
-        if scores is None:
+        panel, player = self.panel, self._play.player
+        reduced, factors = self._form.reduce(values, player), self._factors(values, rule.nodes)
+        conditional = _kernel.conditional(reduced, self._arrays, factors, False)
+        loglike, weights = random_effects.posterior(panel, conditional, rule)
+        terms = np.zeros(panel.n_histories)
+        terms[col.first_rows(panel.history_subject)] = loglike
+        if not score:
             return terms, None
-        structural = self._form.chain(values, self._play.player, scores)
+        scores = _kernel.mixed_score(reduced, self._arrays, factors, weights[panel.history_subject], rule.nodes)
+        structural = self._form.chain(values, player, scores)
         structural[:, -1] = scores[:, -1]
         return terms, structural
 
@@ -159,17 +166,13 @@ class EWALearning(PanelModel):
     def _objective_options(self, objective: str, seed: Any, given: dict[str, Any]) -> dict[str, Any]:
         if objective != LIKELIHOOD and self.random is not None:
             raise ValueError("random='lambda' is estimated by maximum likelihood only. Leave out objective=.")
-        options = {}
-        if objective in paths.OBJECTIVES:
-            options = {"n_paths": check_count("n_paths", given.pop("n_paths", 50)), "seed": root_seed(seed)}
-        if objective == "path_block_msd":
-            options["block_size"] = check_count("block_size", given.pop("block_size", 10))
+        options = paths.read_options(self, objective, seed, given)
         return {**super()._objective_options(objective, seed, given), **options}
 
     def _maximize(self, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
         if objective.name in paths.OBJECTIVES:
-            return paths.maximize(self, objective, starts, search)
-        return super()._maximize(objective, starts, search)
+            return mark_endless_n0(self, paths.maximize(self, objective, starts, search))
+        return mark_endless_n0(self, super()._maximize(objective, starts, search))
 
     def _by_action(self, per_position: Array, absent: float) -> pd.DataFrame:
         """Columns by action label, from columns by position within each row's role."""
@@ -179,34 +182,46 @@ class EWALearning(PanelModel):
         return self.panel.to_user(table[:, :-1], self.actions)
 
     def _logits(self, values: Array) -> Array:
-        return _kernel.logits(self._form.reduce(values, self._play.player), *self._arrays)
+        return _kernel.logits(self._form.reduce(values, self._play.player), self._arrays)
 
     def _predict(self, values: Array) -> pd.DataFrame:
         logits = self._logits(values)
         if self.random is None:
             return self._by_action(special.softmax(logits, axis=1), 0.0)
         rule = self._rule(values)
-        weights = random_effects.one_step_weights(self.panel, self._at_nodes(values, rule.nodes, by_row=True)[0], rule)
-        sigma = self._form.column(values, "sigma_lambda")[self.panel.history, None]
+        weights = random_effects.one_step_weights(self.panel, self._at_nodes(values, rule.nodes, by_row=True), rule)
         mixed = np.zeros_like(logits)
-        for weight, node in zip(weights.T, rule.nodes, strict=True):
-            mixed += weight[:, None] * special.softmax(logits * _factors(sigma, node), axis=1)
+        for weight, factor in zip(weights.T, self._factors(values, rule.nodes).T, strict=True):
+            mixed += weight[:, None] * special.softmax(logits * factor[self.panel.history, None], axis=1)
         return self._by_action(mixed, 0.0)
 
     def attractions(self, params: Any) -> pd.DataFrame:
-        """Each action's attraction before each row's choice; NaN for actions of other roles."""
+        """Each action's attraction before each row's choice.
+
+        Parameters
+        ----------
+        params : array, Series or dict
+
+        Returns
+        -------
+        DataFrame
+            A column per action, on the index of the data. Actions of other roles are NaN.
+        """
         values = self._values(params)
-        sensitivity = self._form.column(values, "lambda")
-        if not self._form.identified:
-            sensitivity[:] = 1
-        elif (sensitivity == 0).any():
-            raise ValueError("At lambda = 0 this parametrization leaves the attractions undefined.")
-        logits = self._logits(values)
-        return self._by_action(
-            np.where(np.isinf(logits), np.nan, logits / sensitivity[self.panel.history, None]), np.nan
-        )
+        reduced = self._form.reduce_to_attractions(values, self._play.player)
+        attractions = _kernel.logits(reduced, self._arrays)
+        return self._by_action(np.where(np.isneginf(attractions), np.nan, attractions), np.nan)
 
     def _simulate(self, values: Array, rng: np.random.Generator) -> pd.DataFrame:
+        return self._with_positions(self._draw_choices(values, rng))
+
+    def _with_positions(self, choice: Array) -> pd.DataFrame:
+        """The table with other choices, given by position among each row's actions."""
+        codes = self._play.columns[self._play.player[self.panel.history], choice]
+        return self._with_choices(np.where(choice >= 0, codes, -1), self.actions)
+
+    def _draw_choices(self, values: Array, rng: np.random.Generator) -> Array:
+        """New play within the recorded pairs or, without those, against the recorded payoffs."""
         play, panel = self._play, self.panel
         if not play.counterfactual:
             raise ValueError("Simulating needs the payoffs of unchosen actions. Build the model with a game and pair=.")
@@ -214,13 +229,13 @@ class EWALearning(PanelModel):
         uniforms = np.where(play.choice >= 0, rng.random(panel.n_rows), -1)
         if self.random is not None:
             effect = rng.standard_normal(panel.n_subjects)[panel.history_subject]
-            reduced[:, LAMBDA:] *= _factors(self._form.column(values, "sigma_lambda"), effect)[:, None]
+            reduced[:, LAMBDA:] *= self._factors(values, effect[:, None])
         if play.meetings is None or play.seats is None:
             meetings, game, games = np.arange(panel.n_rows)[:, None], np.full(panel.n_rows, -1), []
         else:
             meetings, game, games = play.meetings, play.seats.game[play.meetings[:, 0]], play.seats.games
         meetings, game = np.ascontiguousarray(meetings, dtype=np.intp), game.astype(np.intp)
-        choice, _ = _kernel.play(
+        return _play.play(
             reduced,
             play.n_actions,
             panel.history,
@@ -231,10 +246,3 @@ class EWALearning(PanelModel):
             play.payoffs,
             uniforms,
         )
-        codes = np.where(choice >= 0, play.columns[play.player[panel.history], choice], -1)
-        return self._with_choices(codes, self.actions)
-
-
-def _factors(sigma: Any, effect: Any) -> Array:
-    """Multipliers of lambda, capped where choice is long since deterministic."""
-    return np.exp(np.clip(sigma * effect, -100, 100))

@@ -1,6 +1,7 @@
 """The parameters of each variant, and their map to the reduced ones that the kernel takes."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,12 @@ _POSITIVE = (0.0, math.inf)
 class Parametrization:
     """Declares the parameters. Initial values (a0, omega or b0) come last, before ``sigma_lambda``."""
 
-    def __init__(self, play: Play, variant: str, identified: bool, random: bool, fixed: Any) -> None:
+    def __init__(
+        self, play: Play, history: Array, variant: str, identified: bool, random: bool, fixed: Mapping[str, Any]
+    ) -> None:
         self.play, self.identified, self.random, self.belief = play, identified, random, variant == "belief"
         self.from_beliefs = self.belief and all(p.game is not None and p.game.n_roles == 2 for p in play.players)
-        self.unit = unit = _payoff_unit(play, self.belief)
+        self.unit = unit = _payoff_unit(play, history, self.belief)
         reinforcement = variant == "reinforcement"
         held = {"rho": 0.0, "delta": 0.0, "n0": 1.0} if reinforcement else {"delta": 1.0} if self.belief else {}
         # Reinforcement sums payoffs where the other variants average them, so its lambda is smaller.
@@ -34,7 +37,9 @@ class Parametrization:
         else:
             self.parameters.append(Parameter("delta", 0.3, limits=REAL, held=held.get("delta"), **share))
         # omega / n0 is the first logit, so n0 may reach zero only if omega is held there.
-        margin = 1e-6 if identified and dict(fixed or {}).get("omega") != 0 else 0.0
+        labels, omitted = _attraction_labels(play)
+        omegas = {f"omega({label})" for own in labels for label in own if label not in omitted}
+        margin = 1e-6 if identified and any(fixed.get(name, fixed.get("omega")) != 0 for name in omegas) else 0.0
         self.parameters += [
             Parameter("lambda", slope / 2, **free),
             Parameter("n0", 1.0, _POSITIVE, spread=(0.2, 4.0), scale=3.0, margin=margin, held=held.get("n0")),
@@ -50,24 +55,31 @@ class Parametrization:
     def _declare_initial(self) -> None:
         """Initial attractions are ``offset + loadings @ initial values``, for each kind of player."""
         players, width = self.play.players, self.play.payoffs.shape[1]
-        sets = [p.game.actions[1 - p.role] if self.from_beliefs and p.game else p.actions for p in players]
-        labels = list(dict.fromkeys(action for actions in sets for action in actions[1:]))
-        self._offset, self._loadings = np.zeros((len(players), width)), np.zeros((len(players), width, len(labels)))
-        for k, (player, actions) in enumerate(zip(players, sets, strict=True)):
-            table = player.game.own_payoffs(player.role) if self.from_beliefs and player.game else np.eye(len(actions))
-            base = table[:, 0] * self.from_beliefs
-            self._offset[k, : len(table)] = base
-            for j, action in enumerate(actions[1:], 1):
-                self._loadings[k, : len(table), labels.index(action)] = table[:, j] - base
-        for label in labels:
+        family = "b0" if self.from_beliefs else "omega" if self.identified else "a0"
+        labels, omitted = _belief_labels(self.play) if self.from_beliefs else _attraction_labels(self.play)
+        free = list(dict.fromkeys(label for own in labels for label in own if label not in omitted))
+        self._offset, self._loadings = np.zeros((len(players), width)), np.zeros((len(players), width, len(free)))
+        for k, (player, own) in enumerate(zip(players, labels, strict=True)):
+            table, n = np.eye(len(own)), len(player.actions)
+            if self.from_beliefs and player.game is not None:
+                table = player.game.own_payoffs(player.role)
+                self._offset[k, :n] = table[:, [label in omitted for label in own].index(True)]
+            for j, label in enumerate(own):
+                if label in free:
+                    self._loadings[k, :n, free.index(label)] = table[:, j] - self._offset[k, :n]
+        size = 1.0 if self.identified else self.unit
+        for label in free:
+            name = f"{family}({label})"
             if self.from_beliefs:
-                start = 1 / max(len(actions) for actions in sets if label in actions)
-                self.parameters.append(Parameter(f"b0({label})", start, (0.0, 1.0)))
+                start = 1 / next(len(own) for own in labels if label in own)
+                self.parameters.append(Parameter(name, start, (0.0, 1.0)))
             else:
-                name, size = ("omega", 1.0) if self.identified else ("a0", self.unit)
-                self.parameters.append(Parameter(f"{name}({label})", 0.0, spread=(-size / 2, size / 2), scale=3 * size))
-        if self.from_beliefs:
-            self.shares = [Shares(tuple(f"b0({a})" for a in own[1:]), f"b0({own[0]})") for own in dict.fromkeys(sets)]
+                self.parameters.append(Parameter(name, 0.0, spread=(-size / 2, size / 2), scale=3 * size))
+        for rest in omitted if self.from_beliefs else ():
+            own = next(own for own in labels if rest in own)
+            self.shares.append(Shares(tuple(f"b0({label})" for label in own if label != rest), f"b0({rest})"))
+        self.family = family
+        self.shared = [f"{family}({label})" for label in free if sum(label in own for own in labels) > 1]
 
     def _attractions(self, values: Array, player: Array) -> Array:
         if len(self._offset) == 1:
@@ -96,6 +108,17 @@ class Parametrization:
         reduced[:, FIRST:] = self._multiplier(values)[:, None] * self._attractions(values, player)
         return reduced
 
+    def reduce_to_attractions(self, values: Array, player: Array) -> Array:
+        """The kernel's parameters with lambda at 1, so that its logits are attractions."""
+        if not self.identified:
+            values = values.copy()
+            values[:, self._at["lambda"]] = 1
+        sensitivity, reduced = self.column(values, "lambda"), self.reduce(values, player)
+        if (sensitivity == 0).any():
+            raise ValueError("At lambda = 0 this parametrization leaves the attractions undefined.")
+        reduced[:, LAMBDA:] /= sensitivity[:, None]
+        return reduced
+
     def chain(self, values: Array, player: Array, score: Array) -> Array:
         """Structural scores from reduced ones; ``sigma_lambda`` is left at zero."""
         at, out = self._at, np.zeros_like(values)
@@ -117,11 +140,48 @@ class Parametrization:
         return out
 
 
-def _payoff_unit(play: Play, differences_only: bool) -> float:
+def _attraction_labels(play: Play) -> tuple[list[list[str]], list[str]]:
+    """Each player's labels of initial attractions, and those that are zero.
+
+    A label has one value wherever it occurs. Only differences matter, so each set of players that
+    labels link has one zero, its first action. Reordering actions then never changes the model.
+    """
+    labels = [[str(action) for action in player.actions] for player in play.players]
+    omitted: list[str] = []
+    reached: set[str] = set()
+    for own in labels:
+        if own[0] not in reached:
+            omitted.append(own[0])
+            reached.add(own[0])
+            for _ in labels:
+                reached.update(*(other for other in labels if not reached.isdisjoint(other)))
+    return labels, omitted
+
+
+def _belief_labels(play: Play) -> tuple[list[list[str]], list[str]]:
+    """Each player's labels of initial beliefs about the opponent, and those that make up the rest.
+
+    Players whose opponents have the same actions share beliefs. Probabilities over different sets
+    cannot be shared, so where such sets overlap, labels begin with the opponent's game or role.
+    """
+    assert play.seats is not None
+    games = play.seats.games
+    labels = [[str(action) for action in games[p.game_index].actions[1 - p.role]] for p in play.players]
+    sets = [frozenset(own) for own in labels]
+    for k, own in enumerate(sets):
+        if any(own != other and own & other for other in sets):
+            player = play.players[sets.index(own)]
+            game = games[player.game_index]
+            owner = [play.seats.labels[player.game_index]] * (len(games) > 1)
+            owner += [game.roles[1 - player.role]] * (not game.is_symmetric)
+            labels[k] = [":".join(map(str, [*owner, action])) for action in labels[k]]
+    return labels, [labels[k][0] for k, own in enumerate(sets) if sets.index(own) == k]
+
+
+def _payoff_unit(play: Play, history: Array, differences_only: bool) -> float:
     """A typical payoff. Starts and steps are stated in it, so that the currency does not matter."""
-    payoffs = play.payoffs[play.choice >= 0]
+    rows = np.flatnonzero(play.choice >= 0)
+    payoffs = play.payoffs[rows, play.choice[rows]]
     if differences_only:
-        payoffs = payoffs - payoffs.mean(axis=1, keepdims=True)
-    elif not play.counterfactual:
-        payoffs = payoffs[np.arange(len(payoffs)), play.choice[play.choice >= 0]]
+        payoffs = payoffs - play.payoffs[rows].sum(axis=1) / play.n_actions[history[rows]]
     return float(np.sqrt(np.mean(payoffs**2))) or 1.0 if payoffs.size else 1.0

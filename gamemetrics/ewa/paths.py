@@ -1,22 +1,57 @@
 """Estimators that match the whole simulated path of play (Ichimura and Bracht 2001, section 2.2)."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import optimize
 
 from gamemetrics.core import columns as col
+from gamemetrics.core.exceptions import check_count, check_option
 from gamemetrics.core.objective import Objective
-from gamemetrics.core.optimizer import Estimate, Search
+from gamemetrics.core.optimizer import SAME_VALUE, Estimate, Search
+from gamemetrics.core.parallel import root_seed
+from gamemetrics.core.region import Region
 from gamemetrics.core.typing import Array
-from gamemetrics.ewa import _kernel
+from gamemetrics.ewa import _play
 from gamemetrics.ewa.data import flat_tables
 
 if TYPE_CHECKING:
     from gamemetrics.ewa.model import EWALearning
 
 OBJECTIVES = ("path_msd", "path_logscore", "path_block_msd")
+_USERS = {"n_paths": OBJECTIVES, "matching": OBJECTIVES, "block_size": OBJECTIVES[2:]}
+
+
+def read_options(model: "EWALearning", objective: str, seed: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """The settings of a path estimator, which are taken out of ``given``."""
+    for name, users in _USERS.items():
+        if name in given and objective not in users:
+            raise TypeError(f"{name} applies to objective={' or '.join(map(repr, users))}, not {objective!r}.")
+    if objective not in OBJECTIVES:
+        return {}
+    if model._play.seats is None:
+        raise ValueError(f"objective={objective!r} simulates the game, so it needs game= or games=.")
+    if any(design.kind == "linear" for design in model.parameters.designs.values()):
+        raise ValueError(f"objective={objective!r} has one path per cell. Use a categorical right side.")
+    options = {
+        "n_paths": check_count("n_paths", given.pop("n_paths", 50)),
+        "matching": given.pop("matching", "random" if _rematched(model) else "fixed"),
+        "seed": root_seed(seed),
+    }
+    check_option("matching", options["matching"], ("fixed", "random"))
+    if objective == "path_block_msd":
+        options["block_size"] = check_count("block_size", given.pop("block_size", 10))
+    return options
+
+
+def _rematched(model: "EWALearning") -> bool:
+    """Whether the data show anyone changing partners."""
+    meetings = model._play.meetings
+    if meetings is None:
+        return False
+    met = np.unique(np.sort(np.where(meetings >= 0, model.panel.history[meetings], -1), axis=1), axis=0)
+    return int(np.count_nonzero(met >= 0)) > model.panel.n_histories
 
 
 def _line_ups(model: "EWALearning", kind: Array) -> list[tuple[int, ...]]:
@@ -26,6 +61,8 @@ def _line_ups(model: "EWALearning", kind: Array) -> list[tuple[int, ...]]:
     players = [play.players[k] for k in play.player[first]]
     if play.meetings is not None:
         met = np.where(play.meetings >= 0, kind[panel.history][play.meetings], -1)
+        if model._keywords["role"] is None:
+            met.sort(axis=1)
         line_ups = [tuple(int(k) for k in row if k >= 0) for row in np.unique(met, axis=0)]
     else:
         profile, line_ups = model.parameters.profiles()[first], []
@@ -57,59 +94,62 @@ class PathCriterion:
 
     def __init__(self, model: "EWALearning", objective: Objective) -> None:
         play, panel = model._play, model.panel
-        if play.seats is None:
-            raise ValueError(f"objective={objective.name!r} simulates the game, so it needs game= or games=.")
-        if any(design.kind == "linear" for design in model.parameters.designs.values()):
-            raise ValueError(f"objective={objective.name!r} has one path per cell. Use a categorical right side.")
+        assert play.seats is not None
         self.model, self.name, self.block_size = model, objective.name, objective.options.get("block_size")
         kind = col.combine([play.player, model.parameters.profiles()])
         time = panel.moment - panel.moment[panel.starts[:-1]][panel.history]
-        n_paths, n_periods, width = objective.options["n_paths"], int(time.max()) + 1, play.payoffs.shape[1]
+        self.examples = col.first_rows(kind)
+        self.cells = (kind[panel.history], time, play.choice)
 
         weights = np.ones(panel.n_rows)
         if objective.weights is not None:
             weights = objective.weights if objective.by_row else objective.weights[panel.history]
-        self.counts = np.zeros((int(kind.max()) + 1, n_periods, width))
-        rows = model.used
-        np.add.at(self.counts, (kind[panel.history][rows], time[rows], play.choice[rows]), weights[rows])
+        self.counts = np.zeros((len(self.examples), int(time.max()) + 1, play.payoffs.shape[1]))
+        np.add.at(self.counts, tuple(index[model.used] for index in self.cells), weights[model.used])
 
-        # Simulated rows run by seat (a role in a line-up), then path, then period.
-        line_ups = _line_ups(model, kind)
-        self.seat_kind = np.concatenate(line_ups)
-        self.examples = col.first_rows(kind)[self.seat_kind]
-        self.n_paths, per_seat = n_paths, n_paths * n_periods
-        meetings = np.full((len(line_ups), per_seat, max(map(len, line_ups))), -1, dtype=np.intp)
-        first_seat = np.cumsum([0, *map(len, line_ups)])
-        for i, line_up in enumerate(line_ups):
-            seats = first_seat[i] + np.arange(len(line_up))
-            meetings[i, :, : len(line_up)] = seats * per_seat + np.arange(per_seat)[:, None]
-        games = [play.players[k].game_index for k in play.player[self.examples[first_seat[:-1]]]]
-        n_rows = len(self.seat_kind) * per_seat
-        self.arrays = (
-            np.repeat(play.n_actions[self.examples], n_paths),
-            np.arange(n_rows, dtype=np.intp) // n_periods,
-            np.zeros(n_rows, dtype=np.intp),
-            meetings.reshape(-1, meetings.shape[2]),
-            np.repeat(games, per_seat).astype(np.intp),
-            *flat_tables(play.seats.games),
-            np.zeros((0, width)),
-            # A stream of its own, so that data simulated with the same seed share no draws with it.
-            np.random.default_rng([objective.options["seed"], 1]).random(n_rows),
-        )
+        # A stream of its own, so that data simulated with the same seed share no draws with it.
+        rng = np.random.default_rng([objective.options["seed"], 1])
+        tables, strides = flat_tables(play.seats.games)
+        self.line_ups = []
+        for line_up in _line_ups(model, kind):
+            seats = self.examples[list(line_up)]
+            game = play.players[play.player[seats[0]]].game_index
+            uniforms = rng.random((self.counts.shape[1], len(seats), objective.options["n_paths"]))
+            seating = np.ascontiguousarray(np.indices(uniforms.shape, dtype=np.intp)[2])
+            if objective.options["matching"] == "random":
+                seating = rng.permuted(seating, axis=2)
+            self.line_ups.append(
+                (list(line_up), (play.n_actions[seats], tables[game], strides[game], seating, uniforms))
+            )
 
-    def mean_paths(self, params: Array) -> Array:
-        """Choice probabilities by kind of history, period and action, averaged over the simulations."""
+    def reduced(self, params: Array) -> Array:
+        """The kernel's parameters for each kind of history."""
         model = self.model
-        reduced = model._form.reduce(model.parameters.values(params)[self.examples], model._play.player[self.examples])
-        _, probabilities = _kernel.play(np.repeat(reduced, self.n_paths, axis=0), *self.arrays)
-        by_seat = probabilities.reshape(len(reduced), self.n_paths, *self.counts.shape[1:]).mean(axis=1)
-        total = np.zeros_like(self.counts)
-        np.add.at(total, self.seat_kind, by_seat)
-        return total / np.bincount(self.seat_kind)[:, None, None]
+        return model._form.reduce(model.parameters.values(params)[self.examples], model._play.player[self.examples])
+
+    def mean_paths(self, reduced: Array) -> Array:
+        """Choice probabilities by kind of history, period and action, averaged over the simulations."""
+        paths = np.zeros_like(self.counts)
+        for kinds, arrays in self.line_ups:
+            for kind, path in zip(kinds, _play.mean_path(reduced[kinds], *arrays), strict=True):
+                paths[kind] += path / kinds.count(kind)
+        return paths
+
+    def log_scores(self, reduced: Array) -> Array:
+        """Each history's log score under the mean path."""
+        terms = np.log(np.maximum(self.mean_paths(reduced)[self.cells], 1e-300))
+        return np.add.reduceat(terms * self.model.used, self.model.panel.starts[:-1])
+
+    @property
+    def n_moments(self) -> int:
+        """How many different shares the criterion compares."""
+        edges = np.arange(0, self.counts.shape[1], self.block_size or 1)
+        observed = (np.add.reduceat(self.counts.sum(axis=2), edges, axis=1) > 0).sum(axis=1)
+        return int(observed @ (self.model._play.n_actions[self.examples] - 1))
 
     def __call__(self, params: Array) -> float:
         live = self.counts.any(axis=(1, 2))
-        counts, predicted = self.counts[live], self.mean_paths(params)[live]
+        counts, predicted = self.counts[live], self.mean_paths(self.reduced(params))[live]
         n = counts.sum(axis=2, keepdims=True)
         if self.name == "path_logscore":
             losses = -(counts * np.log(np.maximum(predicted, 1e-300))).sum(axis=(1, 2)) / n.sum(axis=(1, 2))
@@ -121,39 +161,71 @@ class PathCriterion:
             size = np.add.reduceat(n, edges, axis=1)
             gaps = np.add.reduceat(n * predicted - counts, edges, axis=1) / np.where(size > 0, size, 1)
             losses = (gaps**2).sum(axis=(1, 2)) / 2 / (size > 0).sum(axis=(1, 2))
-        return -float(np.nan_to_num(losses.mean(), nan=np.inf))
+        loss = float(losses.mean())
+        # A total over choices, like a log-likelihood. It stays finite so that the simplex can compare it.
+        return -self.model.nobs * (1e3 if np.isnan(loss) else loss)
+
+
+def _simplex(criterion: PathCriterion, region: Region, start: Array, search: Search) -> optimize.OptimizeResult:
+    """One run of Nelder-Mead, with ``x`` in natural units."""
+    if not search.maxiter or not len(start):
+        return optimize.OptimizeResult(x=start, fun=-criterion(start), success=not len(start), nit=0)
+    callback = search.callback
+    # SciPy's default simplex is tiny around a zero, and the estimate would then never leave it.
+    above, below = (region.upper - start) / region.scale, (start - region.lower) / region.scale
+    steps = np.where(above >= below, np.minimum(above, 0.4), -np.minimum(below, 0.4))
+    simplex = start / region.scale + np.vstack([0 * steps, np.diag(steps)])
+    run = optimize.minimize(
+        lambda x: -criterion(region.project(x * region.scale)),
+        simplex[0],
+        method="Nelder-Mead",
+        bounds=optimize.Bounds(region.lower / region.scale, region.upper / region.scale),
+        # A jump can lie between any two points, so only the simplex's size tells when to stop.
+        options={"initial_simplex": simplex, "maxiter": search.maxiter, "xatol": 1e-3, "fatol": np.inf},
+        callback=None if callback is None else lambda x: callback(x * region.scale),
+    )
+    run.x = region.project(run.x * region.scale)
+    return run
+
+
+def _runaways(criterion: PathCriterion, region: Region, params: Array) -> list[int]:
+    """Parameters so large that play no longer depends on their size."""
+    far = (np.abs(params) > 10 * region.scale) & np.isinf(np.where(params > 0, region.upper, region.lower))
+    floor = criterion(params) - SAME_VALUE
+    positions = np.arange(len(params))
+    return [
+        int(j)
+        for j in np.flatnonzero(far)
+        if abs(params[j]) > 1000 * region.scale[j] or criterion(np.where(positions == j, 10 * params, params)) > floor
+    ]
 
 
 def maximize(model: "EWALearning", objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
     """Nelder-Mead from each start. Simulated choices make the criterion jump, so it has no gradient."""
-    criterion, region = PathCriterion(model, objective), model.parameters.region
-    runs = []
-    for start in starts:
-        # SciPy's default simplex is tiny around a zero, and the estimate would then never leave it.
-        steps = np.where(region.upper - start >= start - region.lower, 0.4, -0.4)
-        options = {
-            "initial_simplex": start / region.scale + np.vstack([0 * steps, np.diag(steps)]),
-            "maxiter": search.maxiter,
-            "maxfev": np.inf,
-            "xatol": 1e-3,
-            "fatol": 1e-4,
-        }
-        if not search.maxiter or not len(start):
-            runs.append(optimize.OptimizeResult(x=start / region.scale, fun=-criterion(start), success=False, nit=0))
-            continue
-        runs.append(
-            optimize.minimize(
-                lambda x: -criterion(region.project(x * region.scale)),
-                start / region.scale,
-                method="Nelder-Mead",
-                bounds=optimize.Bounds(region.lower / region.scale, region.upper / region.scale),
-                options=options,
-            )
+    criterion, region, names = PathCriterion(model, objective), model.parameters.region, model.parameters.names
+    if criterion.n_moments < len(names):
+        remedy = "lower block_size" if criterion.block_size else "use objective='likelihood'"
+        raise ValueError(
+            f"objective={objective.name!r} compares {criterion.n_moments} shares here, too few for {len(names)} "
+            f"parameters. Hold some with fixed=, or {remedy}."
         )
-    best = min(runs, key=lambda run: run.fun)
-    params = region.snap(best.x * region.scale)
-    at_bound = [model.param_names[j] for j in np.flatnonzero(~region.free_directions(params).any(axis=1))]
+    runs = [_simplex(criterion, region, start, search) for start in starts]
+    winner = int(np.argmin([run.fun for run in runs]))
+    best, iterations = runs[winner], runs[winner].nit
+    if best.success:
+        # A simplex can collapse on a jump or a bound; a fresh one at that point gets past it.
+        again = _simplex(criterion, region, best.x, search)
+        iterations += again.nit
+        best = runs[winner] = again if again.fun < best.fun else best
+    params, values = region.snap(best.x), [-float(run.fun) for run in runs]
+    diverging = [names[j] for j in _runaways(criterion, region, params)]
     message = "converged" if best.success else "not converged: the simplex had not collapsed at maxiter"
-    # Values are totals over choices, like a log-likelihood.
-    values = [-float(run.fun) * model.nobs for run in runs]
-    return Estimate(params, max(values), bool(best.success), message, int(best.nit), None, at_bound, [], values)
+    if diverging:
+        message = f"not converged: there is no finite maximum in {', '.join(diverging)}"
+    if search.disp:
+        print(*(f"Start {i + 1}: objective {value:.6f}" for i, value in enumerate(values)), sep="\n")
+        print(f"{message[0].upper()}{message[1:]} after {iterations} iterations.")
+    at_bound = [names[j] for j in np.flatnonzero(~region.free_directions(params).any(axis=1))]
+    return Estimate(
+        params, values[winner], message == "converged", message, iterations, None, at_bound, diverging, values
+    )

@@ -4,15 +4,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from gamemetrics.core import plotting
-from gamemetrics.core.exceptions import IdentificationWarning, warn
+from gamemetrics.core.exceptions import ConvergenceWarning, IdentificationWarning, warn
 from gamemetrics.core.objective import LIKELIHOOD
 from gamemetrics.core.results import PanelResults
-from gamemetrics.core.typing import Array
-from gamemetrics.ewa import _kernel
-from gamemetrics.ewa.parametrization import FIRST, LAMBDA
+from gamemetrics.ewa import identification, paths
 
 _SCORES = {"msd": "MSD", "path_msd": "Path MSD", "path_logscore": "Path log score", "path_block_msd": "Block MSD"}
 
@@ -32,46 +29,67 @@ class EWAResults(PanelResults):
         return self.model.attractions(self.params)
 
     def _check_fit(self) -> None:
-        self.extras["no_response"] = self._cells_without_response() if self.objective in (LIKELIHOOD, "msd") else []
+        self.extras["no_response"] = identification.cells_without_response(self._objective, self.params)
         if self.extras["no_response"]:
-            remedy = " Try parametrization='identified', and report" if not self.model._form.identified else " Report"
-            warn(f"{self._no_response_note()}{remedy} only that play is close to random.", IdentificationWarning)
+            warn(self._no_response_note(), IdentificationWarning)
         if self.model.random is not None:
             self._check_rule(self.model._rule(self._values))
-        super()._check_fit()
+        if advice := self._endless_n0_note():
+            runaways = " and ".join(self.diverging)
+            warn(f"The objective has no finite maximum in {runaways}. {advice}", ConvergenceWarning)
+        else:
+            super()._check_fit()
 
-    def _cells_without_response(self) -> list[str]:
-        """The values of lambda whose removal costs no more fit than noise would give.
-
-        A Wald ratio would not do: lambda trades off with rho and n0, so it can have a large standard
-        error where the response to payoffs is beyond doubt.
-        """
-        model, values = self.model, self._values
-        slots = [slot for slot in model.parameters.free_slots if slot.parameter == "lambda"]
-        if not slots:
-            return []
-        fitted = model._kernel(values, LIKELIHOOD)(values, score=False)[0]
-        reduced, baselines = model._form.reduce(values, model._play.player), []
-        arrays: tuple[Array, Array, Array, Array, Array] = model._arrays
-        # No response to payoffs, with the initial leanings and without.
-        for last in (FIRST, None):
-            reduced[:, LAMBDA:last] = 0
-            baselines.append(_kernel.criterion(reduced, *arrays, np.ones(1), False, False, False)[0][:, 0])
-        df = len({slot.parameter for slot in model.parameters.free_slots if "(" not in slot.parameter})
-        design, found = model.parameters.designs.get("lambda"), []
-        for slot in slots if slots[0].cell is not None else slots[:1]:
-            own = design.values == design.names.index(slot.cell) if slot.cell is not None else slice(None)
-            gain = fitted[own].sum() - max(baseline[own].sum() for baseline in baselines)
-            if 2 * gain < special.chdtri(df, 0.01):
-                found.append("lambda" if slot.cell is None else slot.name)
-        return found
+    def _free(self, *parameters: str) -> list[str]:
+        """Those of the given parameters or families that are estimated."""
+        free = {slot.parameter.split("(")[0] for slot in self.model.parameters.free_slots}
+        return [name for name in parameters if name in free]
 
     def _no_response_note(self) -> str:
-        lost = "phi, rho, delta, n0 and the initial attractions are"
+        names = " and ".join(self.extras["no_response"])
+        note = f"{names} cannot be told from 0 (at the {identification.LEVEL:.0%} level)"
+        lost = ", ".join(self._free("phi", "rho", "delta", "n0", "a0", "b0", "sigma_lambda"))
+        if self.objective in paths.OBJECTIVES:
+            also = f" or {lost}" if lost else ""
+            return (
+                f"{note} by the mean path of play, which then does not identify lambda{also}. Use "
+                "objective='likelihood', which also draws on each subject's history."
+            )
         if self.model._form.identified:
-            lost = "delta and a0 cannot be recovered, and unless omega differs from 0, phi, rho and n0 are"
-        names = ", ".join(self.extras["no_response"])
-        return f"{names} is indistinguishable from 0, so where they are estimated {lost} not identified."
+            also = f", and {lost} would be identified only through omega" if lost else ""
+            return f"{note}. At 0, delta and a0 are not identified{also}. Report lambda, lambda_delta and omega only."
+        if not lost:
+            return f"{note}: choices show no response to payoffs."
+        remedy = "Use" if self.model._form.belief else "Try parametrization='identified', or use"
+        return f"{note}. At 0 these are not identified, so do not interpret them: {lost}. {remedy} more data."
+
+    def _endless_n0_note(self) -> str:
+        runaways = {slot.parameter for slot in self.model.parameters.free_slots if slot.name in self.diverging}
+        if "n0" not in runaways:
+            return ""
+        cause = "Only the first periods tell n0 from the other parameters, and here they set it no limit"
+        if "lambda" in runaways:
+            cause = "lambda and n0 grow together along a ridge on which only their ratio matters"
+            if {"lambda", "n0"} <= set(self.diverging):
+                ratio = self.params[self._names.index("lambda")] / self.params[self._names.index("n0")]
+                cause += f" (lambda / n0 = {ratio:.3g})"
+        return f"{cause}. Hold n0, as with fixed={{'n0': 1}}, or limit it with bounds=."
+
+    def _trade_off_note(self) -> str:
+        """Explains a small z for lambda where the response to payoffs is clear."""
+        partners, slots = self._free("rho", "n0"), self.model.parameters.free_slots
+        vague = [
+            slot.name
+            for slot, z in zip(slots, self.tvalues, strict=True)
+            if slot.parameter == "lambda" and not slot.term and abs(z) < 2
+            if slot.name not in self.extras["no_response"]
+        ]
+        if not vague or not partners:
+            return ""
+        return (
+            f"Choices do respond to payoffs, despite the small z of {' and '.join(vague)}: lambda trades off with "
+            f"{' and '.join(partners)}. Hold {' or '.join(partners)} with fixed= to estimate it precisely."
+        )
 
     def _details(self) -> dict[str, Any]:
         details = {"Variant": self.model.variant}
@@ -80,13 +98,23 @@ class EWAResults(PanelResults):
         return details
 
     def _notes(self) -> list[str]:
-        form, notes = self.model._form, []
+        form, options, notes = self.model._form, self._facts["objective_options"], []
         if form.belief:
             start = "b0 are the initial beliefs" if form.from_beliefs else "without a two-player game a0 is free"
             notes.append(f"Belief learning: rho = phi, and {start}.")
+        if shared := [name for name in form.shared if name in self._names]:
+            column = self.model._keywords["role"] or self.model._keywords["game_by"]
+            owners = [word for word, key in (("roles", "role"), ("games", "game_by")) if self.model._keywords[key]]
+            example = f"vary={{'{form.family}': 'C({column})'}}"
+            notes.append(f"The {' and '.join(owners)} share {', '.join(shared)}; {example} separates them.")
         if form.random:
             notes.append("lambda is the median subject's; sigma_lambda is the standard deviation of its logarithm.")
-        return notes + ([self._no_response_note()] if self.extras["no_response"] else [])
+        if self.objective in paths.OBJECTIVES:
+            blocks = f", in blocks of {options['block_size']} periods" if "block_size" in options else ""
+            notes.append(f"Mean of {options['n_paths']} simulated paths with {options['matching']} matching{blocks}.")
+        if self.extras["no_response"]:
+            notes.append(self._no_response_note())
+        return notes + [note for note in (self._endless_n0_note(), self._trade_off_note()) if note]
 
     def plot_shares(self, ax: Any = None) -> Any:
         """Observed and predicted action shares by period, a panel for each game and role.

@@ -15,7 +15,7 @@ from gamemetrics.games import Game
 
 
 def simulate(
-    game: Game,
+    game: Game | Mapping[Any, Game],
     params: Mapping[str, Any],
     *,
     n_pairs: int = 20,
@@ -31,7 +31,8 @@ def simulate(
 
     Parameters
     ----------
-    game : Game
+    game : Game or dict of Game
+        One game, or each treatment's by its label.
     params : dict
         Values by name. Unless given, n0 is 1 and initial attractions or beliefs are equal.
         ``sigma_lambda`` makes lambda lognormal across subjects. A value may also be a function
@@ -52,63 +53,97 @@ def simulate(
     Returns
     -------
     DataFrame
-        ``treatment`` (if any), ``group``, ``subject``, ``role``, ``period``, ``pair``, ``action``,
-        ``opp_action`` (with two roles) and ``payoff``.
+        ``treatment`` (if any), ``group``, ``subject``, ``role`` (unless the game is symmetric),
+        ``period``, ``pair``, ``action``, ``opp_action`` (with two roles) and ``payoff``.
     """
-    if not isinstance(game, Game):
-        raise TypeError("game takes a gamemetrics.Game. Wrap the payoffs in Game(...).")
     check_option("matching", matching, ("fixed", "random"))
-    rng, arms = np.random.default_rng(seed), dict(treatments or {None: {}})
-    # Subjects are numbered by group, then pair, then role.
-    shape = (len(arms) * check_count("n_groups", n_groups), check_count("n_pairs", n_pairs), game.n_roles)
-    group, pair, role, period = np.indices((*shape, check_count("n_periods", n_periods)))
+    arms, games = _read_arms(game, params, treatments)
+    rng, tables, firsts = np.random.default_rng(seed), [], {"group": 1, "subject": 1, "pair": 1}
+    sizes = check_count("n_groups", n_groups), check_count("n_pairs", n_pairs), check_count("n_periods", n_periods)
+    for label, own in arms.items():
+        table = _design(games[label], *sizes, matching, rng)
+        for name, first in firsts.items():
+            table[name] += first
+            firsts[name] = int(table[name].max()) + 1
+        model = EWALearning.from_formula(
+            "action ~ 1",
+            table,
+            game=games[label],
+            subject="subject",
+            period="period",
+            pair="pair",
+            role=None if games[label].is_symmetric else "role",
+            variant=variant,
+            parametrization=parametrization,
+            random="lambda" if "sigma_lambda" in {**params, **own} else None,
+        )
+        tables.append(_played(model, _subject_values(model, params, own, rng), rng))
+    table = pd.concat(tables, ignore_index=True)
+    if None not in arms:
+        table.insert(0, "treatment", relabel(np.repeat(np.arange(len(arms)), list(map(len, tables))), list(arms)))
+    return table.drop(columns="role") if all(item.is_symmetric for item in games.values()) else table
+
+
+def _read_arms(game: Any, params: Any, treatments: Any) -> tuple[dict[Any, Any], dict[Any, Game]]:
+    """Each treatment's overrides and game, under the label None if there are no treatments."""
+    given = list(game.values()) if isinstance(game, Mapping) else [game]
+    if not given or not all(isinstance(item, Game) for item in given):
+        raise TypeError("game takes a gamemetrics.Game, or a dict of them by treatment. Wrap payoffs in Game(...).")
+    if treatments is None:
+        treatments = {label: {} for label in (game if isinstance(game, Mapping) else [None])}
+    if not isinstance(treatments, Mapping) or not treatments:
+        raise TypeError("treatments takes a dict such as {'low': {}, 'high': {'phi': 0.9}}.")
+    if not all(hasattr(values, "items") for values in (params, *treatments.values())):
+        raise TypeError("params, and each entry of treatments, must be a dict of values by parameter name.")
+    games = dict(game) if isinstance(game, Mapping) else dict.fromkeys(treatments, game)
+    if set(games) != set(treatments):
+        raise ValueError(
+            f"The games are labelled {list(games)} but the treatments {list(treatments)}. Make them agree."
+        )
+    return dict(treatments), games
+
+
+def _design(
+    game: Game, n_groups: int, n_pairs: int, n_periods: int, matching: str, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Who meets whom, in panel order. Subjects are numbered from 0 by group, then pair, then role."""
+    group, pair, role, period = np.indices((n_groups, n_pairs, game.n_roles, n_periods))
     if matching == "random" and game.is_symmetric:
-        seats = (pair * game.n_roles + role).reshape(shape[0], -1, n_periods)
+        seats = (pair * game.n_roles + role).reshape(n_groups, -1, n_periods)
         pair = rng.permuted(seats, axis=1).reshape(pair.shape) // game.n_roles
     elif matching == "random":
         pair = rng.permuted(pair, axis=1)
-    roles, n_subjects = role.ravel(), int(np.prod(shape))
-    table = pd.DataFrame(
+    return pd.DataFrame(
         {
-            "treatment": relabel(group.ravel() // n_groups, list(arms)),
-            "group": group.ravel() + 1,
-            "subject": np.repeat(np.arange(1, n_subjects + 1), n_periods),
-            "role": relabel(roles, game.roles),
+            "group": group.ravel(),
+            "subject": np.arange(group.size) // n_periods,
+            "role": relabel(role.ravel(), game.roles),
             "period": period.ravel() + 1,
-            "pair": (group * n_pairs + pair).ravel() + 1,
-            "action": relabel(roles, [actions[0] for actions in game.actions]),
+            "pair": (group * n_pairs + pair).ravel(),
+            "action": relabel(role.ravel(), [actions[0] for actions in game.actions]),
         }
     )
-    dropped = ["treatment"] * (treatments is None) + ["role"] * game.is_symmetric
-    table = table.drop(columns=dropped)
-    random = any("sigma_lambda" in own for own in (params, *arms.values()))
-    model = EWALearning.from_formula(
-        "action ~ 1",
-        table,
-        game=game,
-        subject="subject",
-        period="period",
-        pair="pair",
-        role=None if game.is_symmetric else "role",
-        variant=variant,
-        parametrization=parametrization,
-        random="lambda" if random else None,
-    )
-    values = [_subject_values(model, params, own, n_subjects // len(arms), rng) for own in arms.values()]
-    table = model._simulate(np.vstack(values), rng)
 
-    play = model._rebuild(table)._play
+
+def _played(model: EWALearning, values: Array, rng: np.random.Generator) -> pd.DataFrame:
+    """The design with choices, the opponent's choices and payoffs."""
+    choice, play = model._draw_choices(values, rng), model._play
+    assert play.meetings is not None and play.seats is not None
+    table, game = model._with_positions(choice), play.seats.games[0]
     if game.n_roles == 2:
         partner = np.empty(len(table), dtype=np.intp)
         partner[play.meetings] = play.meetings[:, ::-1]
         table["opp_action"] = table["action"].array[partner]
-    table["payoff"] = play.payoffs[np.arange(len(table)), play.choice]
-    return table
+    payoff = np.empty(len(table))
+    for rows, payoffs in zip(play.meetings.T, game.payoffs, strict=True):
+        payoff[rows] = payoffs[tuple(choice[play.meetings].T)]
+    return table.assign(payoff=payoff)
 
 
 def _subject_values(
-    model: EWALearning, common: Mapping[str, Any], own: Mapping[str, Any], n: int, rng: np.random.Generator
+    model: EWALearning, common: Mapping[str, Any], own: Mapping[str, Any], rng: np.random.Generator
 ) -> Array:
+    n = model.panel.n_subjects
     names, given = model.parameters.structural, {}
     for entries in (common, own):
         matched, unknown = by_parameter(entries, names, "params")
@@ -122,7 +157,10 @@ def _subject_values(
         value = given.get(name, default if parameter.held is None else parameter.held)
         if value is None:
             raise ValueError(f"params lacks {name!r}. Give it a value, or choose a variant that holds it.")
-        values[:, s] = value(rng, n) if callable(value) else value
+        drawn = value(rng, n) if callable(value) else value
+        if np.shape(drawn) not in ((), (n,)) or np.asarray(drawn).dtype.kind not in "biuf":
+            raise ValueError(f"params: {name} must be a number, or a function f(rng, n) that returns n of them.")
+        values[:, s] = drawn
         if parameter.held is not None and (values[:, s] != parameter.held).any():
             raise ValueError(f"variant={model.variant!r} holds {name} at {parameter.held:g}. Use variant='ewa'.")
         if not (np.isfinite(values[:, s]) & (values[:, s] >= lower) & (values[:, s] <= upper)).all():

@@ -1,0 +1,17 @@
+from gamemetrics.core.typing import Array
+
+def play(
+    reduced: Array,
+    n_actions: Array,
+    history: Array,
+    gap: Array,
+    meetings: Array,
+    game: Array,
+    tables: Array,
+    strides: Array,
+    payoffs: Array,
+    uniforms: Array,
+) -> Array: ...
+def mean_path(
+    reduced: Array, n_actions: Array, table: Array, strides: Array, seating: Array, uniforms: Array
+) -> Array: ...

@@ -1,0 +1,87 @@
+"""The two ways in which EWA's parameters lose their meaning: lambda near 0, and n0 without limit."""
+
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from gamemetrics.core.objective import LIKELIHOOD, Objective
+from gamemetrics.core.optimizer import Estimate
+from gamemetrics.core.typing import Array
+from gamemetrics.ewa import _kernel, paths
+from gamemetrics.ewa.parametrization import FIRST, LAMBDA
+
+if TYPE_CHECKING:
+    from gamemetrics.ewa.model import EWALearning
+
+LEVEL = 0.01
+# Periods of prior experience beyond which no experiment can tell n0 from infinity.
+_ENDLESS = 3000
+_SLOPES = ("lambda", "lambda_delta")
+_CHECK_PATHS = 1000
+
+
+def mark_endless_n0(model: "EWALearning", estimate: Estimate) -> Estimate:
+    """The estimate, marked as diverging if n0 has run away.
+
+    The likelihood has a limit as n0 grows, while lambda grows or rho and a0 shrink with it. It is
+    approached like 1 / n0, so far out on this curved ridge the conditions for a maximum seem to hold.
+    """
+    parameters = model.parameters
+    free = list(zip(parameters.free_slots, np.abs(estimate.params), strict=True))
+    open_ended = [(slot, size) for slot, size in free if slot.term is None and np.isinf(slot.bounds[1])]
+    endless = [slot.name for slot, size in open_ended if slot.parameter == "n0" and size > _ENDLESS]
+    if not endless:
+        return estimate
+    endless += [slot.name for slot, size in open_ended if slot.parameter in _SLOPES and size > 100 * slot.scale]
+    diverging = [name for name in parameters.names if name in endless + estimate.diverging]
+    message = f"not converged: there is no finite maximum in {', '.join(diverging)}"
+    return replace(estimate, converged=False, message=message, diverging=diverging)
+
+
+def _log_scores(model: "EWALearning", reduced: Array) -> Array:
+    return _kernel.criterion(reduced, model._arrays, False, False, False)[0]
+
+
+def cells_without_response(objective: Objective, params: Array) -> list[str]:
+    """The values of lambda whose removal costs no more fit than noise would give.
+
+    A Wald ratio would not do: lambda trades off with rho and n0, so it can have a large standard
+    error where the response to payoffs is beyond doubt.
+    """
+    model: EWALearning = objective.model  # type: ignore[assignment]
+    free = model.parameters.free_slots
+    slots = [slot for slot in free if slot.parameter == "lambda"]
+    if not slots:
+        return []
+    if objective.name in paths.OBJECTIVES:
+        # New draws, because the search has also fitted the noise of its own.
+        options = {**objective.options, "n_paths": _CHECK_PATHS, "seed": objective.options["seed"] + 1}
+        criterion = paths.PathCriterion(model, replace(objective, options=options))
+        reduced = criterion.reduced(params)
+        log_scores, fitted = criterion.log_scores, criterion.log_scores(reduced)
+    else:
+        values = model.parameters.values(params)
+        reduced = model._form.reduce(values, model._play.player)
+        log_scores, fitted = partial(_log_scores, model), model._kernel(values, LIKELIHOOD)(values, score=False)[0]
+    baselines = []
+    # No response to payoffs, with the initial leanings and without.
+    for last in (FIRST, None):
+        reduced[:, LAMBDA:last] = 0
+        baselines.append(log_scores(reduced))
+    # Every other parameter that is free can fit noise only while lambda is not 0.
+    critical = special.chdtri(len({slot.parameter for slot in free if "(" not in slot.parameter}), LEVEL)
+    cells = {"lambda": np.ones(len(fitted), dtype=bool)}
+    if slots[0].cell is not None:
+        design = model.parameters.designs["lambda"]
+        cells = {slot.name: design.values == design.names.index(str(slot.cell)) for slot in slots}
+    if model.random is not None:
+        # A subject's term cannot be split between cells.
+        subject = model.panel.history_subject
+        cells = {name: np.isin(subject, subject[own]) for name, own in cells.items()}
+    gains = {
+        name: fitted[own].sum() - max(baseline[own].sum() for baseline in baselines) for name, own in cells.items()
+    }
+    return [name for name, gain in gains.items() if 2 * gain < critical]

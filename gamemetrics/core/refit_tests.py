@@ -70,9 +70,14 @@ def _simulated(model: "PanelModel", names: list[str], values: Array, seed: int) 
     return _fit_both(new, names, values)
 
 
-def _permuted(model: "PanelModel", names: list[str], values: Array, donors: Array) -> tuple[float, bool]:
-    parameters = model.parameters.relabelled(donors, model.parameters.designs[names[0]])
-    return _fit_both(model._with_parameters(parameters), names, values)
+def _permuted(model: "PanelModel", names: list[str], values: Array, null: float, donors: Array) -> tuple[float, bool]:
+    designs = model.parameters.designs
+    other = model._with_parameters(model.parameters.relabelled(donors, designs[names[0]]))
+    if any(design.text == designs[names[0]].text for name, design in designs.items() if name not in names):
+        return _fit_both(other, names, values)
+    # Under the restriction nothing depends on the labels, so that fit need not be repeated.
+    free = _fit(other, [values])
+    return max(2 * (free.value - null), 0.0), free.converged or bool(free.diverging)
 
 
 class EqualityByRefit:
@@ -86,7 +91,7 @@ class EqualityByRefit:
         restricted = _fit(pooled, [model.parameters.values(estimate.params)], max(extra, 0))
         if not (restricted.converged or restricted.diverging):
             warn(f"The restricted fit has {restricted.message}. Simplify the model.", InferenceWarning)
-        self.values = pooled.parameters.values(restricted.params)
+        self.values, self.restricted = pooled.parameters.values(restricted.params), restricted.value
         self.on_bound = [name for name in restricted.at_bound if name in names]
         self.lr = likelihood_ratio(estimate.value, restricted.value, self.df)
 
@@ -101,7 +106,7 @@ class EqualityByRefit:
         seeds = [replication_seed(seed, i) for i in range(check_count("reps", reps))]
         task = partial(_simulated, self.model, self.names, self.values)
         draws = list(run_all(task, seeds, n_jobs, progress, "Bootstrap"))
-        return self._against("Bootstrap likelihood-ratio test", draws, f"simulated ({reps} draws)")
+        return self._against("Bootstrap likelihood-ratio test", draws, f"{reps} simulated experiments")
 
     def permutation(
         self, clusters: Clusters, strata: Any, reps: int, seed: Any, n_jobs: int | None, progress: bool
@@ -134,9 +139,9 @@ class EqualityByRefit:
         example, own = np.zeros(len(designs[0].names), dtype=np.intp), np.arange(len(cell))
         example[cell] = own
         donors = [np.where(clusters.codes >= 0, example[other[clusters.codes]], own) for other in todo.values()]
-        task = partial(_permuted, model, self.names, self.values)
+        task = partial(_permuted, model, self.names, self.values, self.restricted)
         found.update(zip(todo, run_all(task, donors, n_jobs, progress, "Permutations"), strict=True))
-        how = f"permutation (all {total} assignments)" if exact else f"permutation ({reps} draws)"
+        how = f"all {total} assignments" if exact else f"{reps} random assignments"
         test = self._against("Permutation test", [found[key] for key in keys], how)
         ties = 1 + keys.count(next(iter(found)))
         if exact and ties / total > 0.05:

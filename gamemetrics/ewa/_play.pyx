@@ -1,6 +1,6 @@
 """Simulated EWA play, in the reduced parameters of _kernel.pyx."""
 
-from libc.math cimport exp
+from libc.math cimport exp, isnan
 
 from gamemetrics.numerics.vecmath cimport gm_exp_array
 
@@ -65,7 +65,7 @@ def play(
     cdef double[::1] work = np.zeros(width), p = np.zeros(width)
     cdef Py_ssize_t m, role, row, h, n, j, g, cell, _
     cdef double left
-    cdef bint complete
+    cdef bint complete, overflow = False
     with nogil:
         for m in range(meetings.shape[0]):
             g, cell, complete = game[m], 0, True
@@ -84,6 +84,7 @@ def play(
                     for j in range(n):
                         y[h, j] = weight[h] * work[j]
                 softmax(&work[0], n, &p[0])
+                overflow = overflow or isnan(p[0])
                 if uniforms[row] < 0:
                     complete = False
                     continue
@@ -102,6 +103,8 @@ def play(
                 for j in range(n_actions[h] if complete else 0):
                     work[j] = payoffs[row, j] if g < 0 else tables[g, role, cell + (j - choice[row]) * strides[g, role]]
                 reinforce(&reduced[h, 0], &work[0], choice[row] if complete else -1, n_actions[h], &y[h, 0], &weight[h])
+    if overflow:
+        raise ValueError("The attractions overflow during the simulation. Lower phi or lambda.")
     return choice_out
 
 

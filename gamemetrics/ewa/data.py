@@ -68,6 +68,8 @@ def read_play(source: Source, panel: Panel, keywords: Mapping[str, Any], needs_f
             f"{listing(ways) or 'none'}. The first two go with game= or games=."
         )
     payoffs = keywords["payoffs"]
+    if isinstance(payoffs, list):
+        raise ValueError("payoffs must say which column belongs to which action: payoffs={action: column}.")
     has_game = any(keywords[name] is not None for name in ("game", "games", "game_by"))
     received_only = payoffs is not None and not isinstance(payoffs, Mapping)
     if received_only and needs_forgone:
@@ -102,6 +104,11 @@ def read_play(source: Source, panel: Panel, keywords: Mapping[str, Any], needs_f
         return Play(players, player, choice, table, np.zeros(panel.n_rows, bool), seats, counterfactual=False)
 
     meetings = None
+    if source.outcome in col.as_names(keywords["opponent_action"]):
+        raise ValueError(
+            f"opponent_action: column {source.outcome!r} holds the subject's own choice. Name the column of "
+            "the opponent's, or pass pair= to have it looked up."
+        )
     if keywords["pair"] is None:
         others = _listed_opponents(panel, seats, keywords["opponent_action"])
     else:

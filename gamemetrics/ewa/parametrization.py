@@ -40,6 +40,11 @@ class Parametrization:
         labels, omitted = _attraction_labels(play)
         omegas = {f"omega({label})" for own in labels for label in own if label not in omitted}
         margin = 1e-6 if identified and any(fixed.get(name, fixed.get("omega")) != 0 for name in omegas) else 0.0
+        if margin and fixed.get("n0") == 0:
+            raise ValueError(
+                "omega is lambda * a0 * n0, so n0 = 0 makes it 0. Pass fixed={'n0': 0, 'omega': 0}, or use "
+                "parametrization='structural'."
+            )
         self.parameters += [
             Parameter("lambda", slope / 2, **free),
             Parameter("n0", 1.0, _POSITIVE, spread=(0.2, 4.0), scale=3.0, margin=margin, held=held.get("n0")),

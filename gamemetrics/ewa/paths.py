@@ -1,13 +1,14 @@
 """Estimators that match the whole simulated path of play (Ichimura and Bracht 2001, section 2.2)."""
 
 from collections.abc import Sequence
+from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import optimize
 
 from gamemetrics.core import columns as col
-from gamemetrics.core.exceptions import check_count, check_option
+from gamemetrics.core.exceptions import check_count, check_keywords, check_option
 from gamemetrics.core.objective import Objective
 from gamemetrics.core.optimizer import SAME_VALUE, Estimate, Search
 from gamemetrics.core.parallel import root_seed
@@ -30,6 +31,7 @@ def read_options(model: "EWALearning", objective: str, seed: Any, given: dict[st
             raise TypeError(f"{name} applies to objective={' or '.join(map(repr, users))}, not {objective!r}.")
     if objective not in OBJECTIVES:
         return {}
+    check_keywords([name for name in given if get_close_matches(name, _USERS)], _USERS, "fit")
     if model._play.seats is None:
         raise ValueError(f"objective={objective!r} simulates the game, so it needs game= or games=.")
     if any(design.kind == "linear" for design in model.parameters.designs.values()):

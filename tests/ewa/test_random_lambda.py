@@ -1,0 +1,81 @@
+"""lambda that is lognormal across subjects."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, special, stats
+from statsmodels.tools.numdiff import approx_fprime
+
+import gamemetrics as gm
+from tests.ewa import twins
+from tests.ewa.designs import RPS, TRUE, assert_recovers, build, somewhere
+
+VARYING = {**TRUE, "sigma_lambda": 0.8}
+HELD = {"rho": 0.6, "n0": 1, "a0": 0}
+
+
+@pytest.mark.parametrize("sigma", [0, 0.5, 2.5])
+def test_likelihood_equals_adaptive_integration(sigma):
+    data = gm.ewa.simulate(RPS, VARYING, n_pairs=1, n_periods=60, seed=1).assign(half=lambda d: d["period"] > 25)
+    model = build(data, RPS, random="lambda", restart="half")
+    params = {**TRUE, "a0": 0.2, "sigma_lambda": sigma}
+    attractions = build(data, RPS, restart="half").attractions({**TRUE, "a0": 0.2})
+    for subject, rows in data.groupby("subject"):
+        own, chosen = attractions.loc[rows.index].to_numpy(), attractions.columns.get_indexer(rows["action"])
+
+        def density(z, own=own, chosen=chosen):
+            log_p = special.log_softmax(1.5 * np.exp(sigma * z) * own, axis=1)
+            return np.exp(log_p[np.arange(len(own)), chosen].sum()) * stats.norm.pdf(z)
+
+        exact = integrate.quad(density, -9, 9, points=np.arange(-2, 3), epsabs=0, epsrel=1e-8)[0]
+        assert model.loglikeobs(params)[subject] == pytest.approx(np.log(exact), abs=2e-5)
+
+
+def test_predictions_multiply_to_the_likelihood():
+    data = gm.ewa.simulate(RPS, VARYING, n_pairs=3, n_periods=15, seed=2)
+    model, params = build(data, RPS, random="lambda"), {**VARYING, "a0": 0}
+    predicted = model.predict(params)
+    chosen = predicted.to_numpy()[np.arange(len(data)), predicted.columns.get_indexer(data["action"])]
+    assert_allclose(np.log(chosen).reshape(6, 15).sum(axis=1), model.loglikeobs(params))
+    plain = twins.choice_probabilities(data[:15], RPS, twins.Learner(0.8, 0.6, 0.4, 1.5, 1, [0, 0, 0]))
+    assert model.loglikeobs({**params, "sigma_lambda": 0})[1] == pytest.approx(np.log(plain).sum())
+
+
+def test_score_when_sigma_differs_within_and_between_subjects():
+    data = gm.ewa.simulate(RPS, VARYING, n_pairs=3, n_periods=16, seed=3)
+    data = data.assign(half=data["period"] > 8, age=np.sqrt(data["subject"]))
+    model = build(data, RPS, random="lambda", restart="half", vary={"sigma_lambda": "age", "lambda": "C(half)"})
+    params = somewhere(model) + 0.05
+    assert_allclose(model.score(params), approx_fprime(params, model.loglike, centered=True), rtol=1e-5, atol=1e-5)
+
+
+def test_the_random_effect_removes_the_pooled_bias():
+    data = gm.ewa.simulate(RPS, VARYING, n_pairs=400, n_periods=40, matching="random", seed=4)
+    pooled, mixed = (
+        build(data, RPS, fixed=HELD, random=random).fit(n_starts=1, cov_type="cluster") for random in (None, "lambda")
+    )
+    assert pooled.params["delta"] < TRUE["delta"] - 5 * pooled.bse["delta"]
+    assert_recovers(mixed, VARYING, within=3)
+    assert mixed.extras["integration_error"] < 1e-3
+
+
+def test_no_heterogeneity_is_tested_on_the_boundary():
+    data = gm.ewa.simulate(RPS, {**TRUE, "sigma_lambda": 0.25}, n_pairs=20, seed=5)
+    pooled, mixed = (build(data, RPS, fixed=HELD, random=random).fit(n_starts=1) for random in (None, "lambda"))
+    statistic, pvalue, df = mixed.compare_lr_test(pooled)
+    assert statistic > 0 and df == 1 and pvalue == pytest.approx(stats.chi2.sf(statistic, 1) / 2)
+
+
+@pytest.mark.slow
+def test_intervals_cover_with_the_random_effect_and_not_without():
+    def estimate(data):
+        models = {"pooled": build(data, RPS, fixed=HELD), "mixed": build(data, RPS, fixed=HELD, random="lambda")}
+        return {name: model.fit(n_starts=1, cov_type="cluster") for name, model in models.items()}
+
+    def simulate(seed):
+        return gm.ewa.simulate(RPS, VARYING, n_pairs=50, n_periods=40, matching="random", seed=seed)
+
+    table = gm.monte_carlo(simulate, estimate, 200, true=VARYING, progress=False).table()
+    mixed = table[table.index.str.startswith("mixed")]
+    assert (mixed["bias"].abs() < 3.5 * mixed["mean_se"]).all() and (mixed["coverage"] > 0.9).all()
+    assert table.loc["pooled: delta", "coverage"] < 0.7

@@ -1,0 +1,97 @@
+"""The Cason data, and the Monte Carlo figures of Ichimura and Bracht (2001)."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import gamemetrics as gm
+from tests.ewa.designs import PENNIES, build
+
+REFERENCE = {"n0": 0, "a0": 0}
+
+
+@pytest.fixture(scope="module")
+def cason(data_dir):
+    data = pd.read_csv(data_dir / "cason2010" / "choices.csv")
+    games = {
+        label: gm.Game.symmetric(0.035 * table.pivot(index="action", columns="opp_action", values="payoff"))
+        for label, table in pd.read_csv(data_dir / "cason2010" / "payoffs.csv").groupby("game")
+    }
+
+    def model(rhs="1", rows=slice(None), **keywords):
+        return build(data.loc[rows], rhs=rhs, games=games, game_by="game", opponent_action="opp_action", **keywords)
+
+    model.data = data
+    return model
+
+
+def test_cason_reference(cason):
+    res = cason(fixed=REFERENCE).fit()
+    assert res.converged and res.at_bound == ["delta"] and res.n_starts_at_best == res.n_starts
+    assert round(res.llf, 4) == -12435.0638
+    assert res.params.round(4).to_dict() == {"phi": 0.9087, "rho": 0.5828, "delta": 0, "lambda": 0.3630}
+    assert res.bse.drop("delta").round(4).tolist() == [0.0039, 0.0550, 0.0448]
+    assert res.get_robustcov_results("cluster").bse.drop("delta").round(4).tolist() == [0.0090, 0.0617, 0.0493]
+
+
+def test_cason_by_treatment_equals_separate_fits(cason):
+    res = cason("C(game)", fixed=REFERENCE).fit(n_starts=1)
+    stable, unstable = (cason(rows=cason.data["game"] == g, fixed=REFERENCE).fit() for g in ("stable", "unstable"))
+    assert res.llf == pytest.approx(stable.llf + unstable.llf, abs=1e-6)
+    gap, variance = stable.params["phi"] - unstable.params["phi"], stable.bse["phi"] ** 2 + unstable.bse["phi"] ** 2
+    assert res.test_equality("phi").statistic == pytest.approx(gap**2 / variance, rel=1e-4)
+
+
+@pytest.mark.parametrize("random", [None, "lambda"])
+def test_cason_default_fit_converges(cason, random):
+    res, restricted = cason(random=random).fit(n_starts=2), cason(random=random, fixed=REFERENCE).fit(n_starts=1)
+    assert res.converged and res.llf > restricted.llf and res.n_starts_at_best == 2
+
+
+def test_cason_belief_learning_has_no_finite_maximum(cason):
+    profile = [cason(variant="belief", fixed={"n0": n0}).fit(n_starts=1) for n0 in (1, 100, 10_000)]
+    with pytest.warns(gm.ConvergenceWarning, match=r"only their ratio matters \(lambda / n0 = 0\.01") as caught:
+        res = cason(variant="belief").fit(n_starts=1)
+    assert len(caught) == 1 and res.diverging == ["lambda", "n0"]
+    assert (np.diff([fit.llf for fit in (*profile, res)]) > 0).all()
+
+
+# Tables 3 and 4, 40 pairs: the true values, means and standard deviations of (phi, lambda, omega) in 100 samples.
+PAPER = {
+    1: ((0.2, 0.2, 0.0), (0.1973, 0.1981, -0.0017), (0.0597, 0.0139, 0.2071)),
+    3: ((0.8, 0.2, 0.0), (0.7988, 0.2003, 0.0098), (0.0119, 0.0096, 0.1055)),
+    5: ((0.2, 0.2, 0.8), (0.1975, 0.1979, 0.8199), (0.0598, 0.0133, 0.2467)),
+}
+
+
+def least_sd_of_omega(phi, sensitivity):
+    """The information bound for 80 players over 40 rounds at omega = 0, from a simulation of its own."""
+    rng, propensity, information = np.random.default_rng(0), np.zeros((2, 5000)), 0
+    for t in range(40):
+        p = 1 / (1 + np.exp(-sensitivity * propensity))
+        information += 80 * phi ** (2 * t) * np.mean(p * (1 - p))
+        right = rng.random(p.shape) < p
+        propensity = phi * propensity + 4 * np.array([right[0] == right[1], right[0] != right[1]]) * (2 * right - 1)
+    return information**-0.5
+
+
+@pytest.mark.parametrize("number", PAPER)
+def test_the_papers_sets_within_monte_carlo_error(number):
+    true, mean, sd = map(np.array, PAPER[number])
+    if number == 3:
+        # The paper's 0.1055 is a quarter below what any unbiased estimator can reach.
+        sd[2] = least_sd_of_omega(*true[:2])
+    form, reps = {"variant": "reinforcement", "parametrization": "identified"}, 100
+    params = dict(zip(("phi", "lambda", "omega(R)"), true, strict=True))
+    table = gm.monte_carlo(
+        lambda seed: gm.ewa.simulate(PENNIES, params, n_pairs=40, n_periods=40, seed=seed, **form),
+        lambda data: build(data, PENNIES, **form).fit(n_starts=1),
+        reps,
+        true=params,
+        progress=False,
+    ).table()
+    # Three standard errors of the difference between two studies.
+    assert (np.abs(table["mean"] - mean) < 3 * sd * np.sqrt(2 / reps)).all()
+    assert_allclose(np.log(table["sd"]), np.log(sd), atol=3 / np.sqrt(reps))
+    assert (table["coverage"] > 0.88).all()

@@ -1,0 +1,100 @@
+"""Plain versions of the EWA kernels, written from the recursion for A and N in the paper's section 1.2."""
+
+import numpy as np
+from scipy import special
+
+
+class Learner:
+    """One subject's attractions and experience weight."""
+
+    def __init__(self, phi, rho, delta, sensitivity, n0, a0):
+        self.phi, self.rho, self.delta, self.sensitivity = phi, rho, delta, sensitivity
+        self.weight, self.attractions = n0, np.array(a0, dtype=float)
+
+    @classmethod
+    def from_reduced(cls, reduced, n_actions):
+        phi, rho, n0, sensitivity, forgone = reduced[:5]
+        return cls(phi, rho, forgone / sensitivity, sensitivity, n0, reduced[5 : 5 + n_actions] / sensitivity)
+
+    def probabilities(self):
+        return special.softmax(self.sensitivity * self.attractions)
+
+    def draw(self, uniform):
+        return int(np.searchsorted(np.cumsum(self.probabilities())[:-1], uniform, side="right"))
+
+    def learn(self, chosen=-1, payoffs=None):
+        n, weight = len(self.attractions), self.rho * self.weight + 1
+        gain = 0 if chosen < 0 else (self.delta + (1 - self.delta) * (np.arange(n) == chosen)) * payoffs[:n]
+        self.attractions = (self.phi * self.weight * self.attractions + gain) / weight
+        self.weight = weight
+
+
+def logits(reduced, data):
+    starts, n_actions, gap, choice, payoffs = data
+    result = np.full(payoffs.shape, -np.inf)
+    for h, n in enumerate(n_actions):
+        learner = Learner.from_reduced(reduced[h], n)
+        for row in range(starts[h], starts[h + 1]):
+            for _ in range(gap[row]):
+                learner.learn()
+            result[row, :n] = learner.sensitivity * learner.attractions
+            learner.learn(choice[row], payoffs[row])
+    return result
+
+
+def terms(reduced, data, squared=False, factors=1.0):
+    """Each row's log probability, or minus half its squared error."""
+    choice = data[3]
+    log_p = special.log_softmax(np.reshape(factors, (-1, 1)) * logits(reduced, data), axis=1)
+    chosen = np.eye(log_p.shape[1])[choice]
+    values = -((chosen - np.exp(log_p)) ** 2).sum(axis=1) / 2 if squared else log_p[np.arange(len(choice)), choice]
+    return np.where(choice >= 0, values, 0)
+
+
+def would_earn(game, role, profile):
+    """Each of a role's actions against the others' choices."""
+    return game.payoffs[role][(*profile[:role], slice(None), *profile[role + 1 :])]
+
+
+def play(reduced, n_actions, history, gap, meetings, game, payoffs, uniforms):
+    """Choices within meetings of ``game`` or, if that is None, against each row's ``payoffs``."""
+    learners = [Learner.from_reduced(*own) for own in zip(reduced, n_actions, strict=True)]
+    choice = np.full(len(history), -1)
+    for rows in meetings:
+        for row in rows:
+            for _ in range(gap[row]):
+                learners[history[row]].learn()
+            if uniforms[row] >= 0:
+                choice[row] = learners[history[row]].draw(uniforms[row])
+        for role, row in enumerate(rows):
+            if (choice[rows] < 0).any():
+                learners[history[row]].learn()
+            else:
+                earned = payoffs[row] if game is None else would_earn(game, role, choice[rows])
+                learners[history[row]].learn(choice[row], earned)
+    return choice
+
+
+def mean_path(reduced, game, seating, uniforms):
+    n_periods, n_roles, size = uniforms.shape
+    learners = [[Learner.from_reduced(reduced[r], game.shape[r]) for _ in range(size)] for r in range(n_roles)]
+    mean = np.zeros((n_roles, n_periods, max(game.shape)))
+    for t in range(n_periods):
+        for seats in seating[t].T:
+            table = [learners[r][k] for r, k in enumerate(seats)]
+            profile = [table[r].draw(uniforms[t, r, k]) for r, k in enumerate(seats)]
+            for r, learner in enumerate(table):
+                mean[r, t, : game.shape[r]] += learner.probabilities() / size
+                learner.learn(profile[r], would_earn(game, r, profile))
+    return mean
+
+
+def choice_probabilities(rows, game, learner):
+    """The probability of each choice in one subject's rows of a two-player table."""
+    role = game.role_index(rows["role"].iloc[0]) if "role" in rows else 0
+    result = []
+    for action, other in zip(rows["action"], rows["opp_action"], strict=True):
+        own = game.actions[role].index(action)
+        result.append(learner.probabilities()[own])
+        learner.learn(own, game.own_payoffs(role)[:, game.actions[1 - role].index(other)])
+    return np.array(result)

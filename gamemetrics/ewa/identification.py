@@ -81,7 +81,14 @@ def cells_without_response(objective: Objective, params: Array) -> list[str]:
         # A subject's term cannot be split between cells.
         subject = model.panel.history_subject
         cells = {name: np.isin(subject, subject[own]) for name, own in cells.items()}
-    gains = {
-        name: fitted[own].sum() - max(baseline[own].sum() for baseline in baselines) for name, own in cells.items()
-    }
-    return [name for name, gain in gains.items() if 2 * gain < critical]
+    found = []
+    for name, own in cells.items():
+        gains = min(((fitted - baseline)[own] for baseline in baselines), key=np.sum)
+        statistic = 2 * gains.sum()
+        if objective.name in paths.OBJECTIVES and statistic > 0:
+            # A subject's choices depend on each other given the mean path. If they did not, the gain's
+            # variance would be twice its mean.
+            statistic /= max(1, len(gains) * gains.var() / statistic)
+        if statistic < critical:
+            found.append(name)
+    return found

@@ -1,0 +1,135 @@
+"""The Monte Carlo tables of Ichimura and Bracht (2001): five estimators of reinforcement learning.
+
+Tables    estimator         sample
+1, 2      likelihood        a: one pair, 50 to 500 rounds
+3, 4      likelihood        b: 5 to 40 pairs, 40 rounds
+5, 6      msd               a and b
+7, 8      path_msd          a and b
+9, 10     path_logscore     a and b
+11, 12    path_block_msd    a and b
+13, 14    their standard deviations over those of maximum likelihood
+
+The search starts at the true values, as the paper's evidently did; --default-starts uses the
+package's own. Fits without a finite optimum are counted as failed and left out of our figures.
+"""
+
+import argparse
+import warnings
+from functools import partial
+from itertools import product
+from pathlib import Path
+
+import pandas as pd
+
+import gamemetrics as gm
+
+GAME = gm.games.matching_pennies()
+FORM = {"variant": "reinforcement", "parametrization": "identified"}
+NAMES = {"omega": "omega(R)", "phi": "phi", "lambda": "lambda"}
+SETS = {
+    number: {"omega(R)": a0 * sensitivity + 0.0, "phi": phi, "lambda": sensitivity}
+    for number, (a0, phi, sensitivity) in enumerate(product((0, 4), (0.2, 0.8), (0.2, -0.2)), 1)
+}
+PATHS = ["path_msd", "path_logscore", "path_block_msd"]
+# The estimators and samples of each table. An even table continues the one before it.
+TABLES = {1: (["likelihood"], "a"), 3: (["likelihood"], "b"), 13: (["msd"], "ab"), 14: (PATHS, "ab")}
+TABLES.update({5 + 2 * i: ([objective], "ab") for i, objective in enumerate(["msd", *PATHS])})
+PAPER = pd.read_csv(Path(__file__).with_suffix(".csv"), comment="#", index_col=[0, 1, 2, 3])
+
+
+def simulate(number, sample, size, seed):
+    n_pairs, n_periods = (1, size) if sample == "a" else (size, 40)
+    return gm.ewa.simulate(GAME, SETS[number], n_pairs=n_pairs, n_periods=n_periods, seed=seed, **FORM)
+
+
+def estimate(objective, sample, start, data):
+    # The paper leaves phi unbounded.
+    model = gm.EWALearning.from_formula(
+        "action ~ 1",
+        data,
+        game=GAME,
+        subject="subject",
+        period="period",
+        role="role",
+        pair="pair",
+        bounds={"phi": (None, None)},
+        **FORM,
+    )
+    options = {"block_size": 25 if sample == "a" else 10} if objective == "path_block_msd" else {}
+    # Each sample gets simulation draws of its own, so that their error is part of the spread.
+    seed = int(pd.util.hash_pandas_object(data["action"]).sum() % 2**32)
+    return model.fit(start, objective=objective, seed=seed, **options)
+
+
+def study(cell, args, done):
+    """Our figures for one row of the paper's. All estimators see the same samples."""
+    if cell not in done:
+        objective, sample, number, size = cell
+        name = "-".join(map(str, cell)) + "-default" * args.default_starts
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", gm.ConvergenceWarning)  # failures have a column
+            results = gm.monte_carlo(
+                partial(simulate, number, sample, size),
+                partial(estimate, objective, sample, None if args.default_starts else SETS[number]),
+                args.reps,
+                true=SETS[number],
+                seed=1000 * number + size,
+                n_jobs=args.n_jobs,
+                folder=args.folder and args.folder / name,
+                progress=False,
+            )
+        table = results.table()
+        done[cell] = {f"{p} {s}": table.loc[NAMES[p], s] for p in NAMES for s in ("mean", "sd", "median")}
+        done[cell].update(failed=results.n_failed, warned=results.warnings.get("IdentificationWarning", 0))
+    return done[cell]
+
+
+def moments(cell, run):
+    ours = run(cell)
+    row = {name: f"{figure:.4g} | {ours[name]:.4g}" for name, figure in PAPER.loc[cell].items()}
+    return {**row, "failed": ours["failed"], "unidentified": ours["warned"]}
+
+
+def ratios(cell, run):
+    base = ("likelihood", *cell[1:])
+    return {
+        name: f"{PAPER.loc[cell, name] / PAPER.loc[base, name]:.3g} | {run(cell)[name] / run(base)[name]:.3g}"
+        for name in ("omega sd", "phi sd", "lambda sd")
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--table", type=int, nargs="+", choices=range(1, 15), default=range(1, 15))
+    parser.add_argument("--sample", choices=["a", "b"], help="one panel only")
+    parser.add_argument("--sets", type=int, nargs="+", choices=SETS, help="sets of true values (default: all)")
+    parser.add_argument("--sizes", type=int, nargs="+", help="rounds in sample a, pairs in sample b (default: all)")
+    parser.add_argument("--reps", type=int, help="samples per cell (default: 100, as in the paper)")
+    parser.add_argument("--n-jobs", type=int, default=1)
+    parser.add_argument("--folder", type=Path, help="save replications here, and resume from them")
+    parser.add_argument("--default-starts", action="store_true", help="five starts that ignore the true values")
+    parser.add_argument("--quick", action="store_true", help="5 samples of set 3 at two sizes")
+    args = parser.parse_args()
+    args.reps = args.reps or (5 if args.quick else 100)
+    if args.quick:
+        args.sets, args.sizes = args.sets or [3], args.sizes or [50, 10]
+
+    run = partial(study, args=args, done={})
+    for table in sorted({number if number in TABLES else number - 1 for number in args.table}):
+        for objective, sample in product(*TABLES[table]):
+            cells = [
+                cell
+                for cell in PAPER.index
+                if cell[:2] == (objective, sample) and args.sample in (None, sample)
+                if cell[2] in (args.sets or SETS) and (not args.sizes or cell[3] in args.sizes)
+            ]
+            if cells:
+                rows = {cell[2:]: (moments if table < 13 else ratios)(cell, run) for cell in cells}
+                title = f"Tables {table} and {table + 1}" if table < 13 else f"Table {table}, ratios"
+                print(f"\n{title}: {objective}, sample {sample}, {args.reps} simulated samples (paper | ours)")
+                frame = pd.DataFrame.from_dict(rows, orient="index")
+                print(frame.rename_axis(["set", "rounds" if sample == "a" else "pairs"]).to_string(), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -44,6 +44,7 @@ cdef struct History:
     const double* payoffs
     Py_ssize_t length, padded, n_actions, width
     # Action x padded period. `behind` is the logit less the period's largest, `chosen` is 0 or 1.
+    double* y
     double* logit
     double* behind
     double* chosen
@@ -75,14 +76,14 @@ cdef class Histories:
         cdef Py_ssize_t h, longest = 0, width = self.payoffs.shape[1]
         for h in range(self.reduced.shape[0]):
             longest = max(longest, self.starts[h + 1] - self.starts[h])
-        self.work = np.zeros((8 + 5 * width, longest + LANES))
+        self.work = np.zeros((8 + 6 * width, longest + LANES))
         cdef History* s = &self.one
         s.width = width
         s.over, s.kept, s.by_rho, s.by_n0 = &self.work[0, 0], &self.work[1, 0], &self.work[2, 0], &self.work[3, 0]
         s.used, s.chosen_behind = &self.work[4, 0], &self.work[5, 0]
         s.total, s.term = &self.work[6, 0], &self.work[7, 0]
         s.logit, s.behind, s.chosen = &self.work[8, 0], &self.work[8 + width, 0], &self.work[8 + 2 * width, 0]
-        s.p, s.residual = &self.work[8 + 3 * width, 0], &self.work[8 + 4 * width, 0]
+        s.p, s.residual, s.y = &self.work[8 + 3 * width, 0], &self.work[8 + 4 * width, 0], &self.work[8 + 5 * width, 0]
 
     cdef History* load(self, Py_ssize_t h) noexcept nogil:
         """History h, with its logits and choices filled in and its residuals at zero."""
@@ -115,21 +116,28 @@ cdef void fill_weights(History* s) noexcept nogil:
         s.over[t], s.kept[t], s.by_rho[t], s.by_n0[t] = over, phi_power * over, weight_rho * over, rho_power * over
 
 
-cdef void fill_logits(History* s) noexcept nogil:
-    cdef Py_ssize_t j, t, _
-    cdef double phi = s.theta[PHI], y
-    cdef double* logit
+cdef void fill_logits(History* history) noexcept nogil:
+    cdef History s = history[0]
+    cdef Py_ssize_t j, t, c, _, n = s.padded
+    cdef double phi = s.theta[PHI], forgone = s.theta[LAMBDA_DELTA], earned = s.theta[LAMBDA]
+    cdef const double* payoffs
     for j in range(s.n_actions):
-        logit = s.logit + j * s.padded
-        logit[0] = s.theta[FIRST + j]
-        y = s.theta[N0] * logit[0]
+        s.y[j * n] = s.theta[N0] * s.theta[FIRST + j]
+    for t in range(1, s.length):
+        payoffs, c = s.payoffs + (t - 1) * s.width, s.choice[t - 1]
+        for j in range(s.n_actions):
+            s.y[j * n + t] = phi * s.y[j * n + t - 1] + forgone * payoffs[j]
+        if c >= 0:
+            s.y[c * n + t] = phi * s.y[c * n + t - 1] + earned * payoffs[c]
+        for _ in range(s.gap[t]):
+            for j in range(s.n_actions):
+                s.y[j * n + t] *= phi
+    for j in range(s.n_actions):
+        s.logit[j * n] = s.theta[FIRST + j]
         for t in range(1, s.length):
-            y = phi * y + s.theta[LAMBDA + (s.choice[t - 1] != j)] * s.payoffs[(t - 1) * s.width + j]
-            for _ in range(s.gap[t]):
-                y *= phi
-            logit[t] = y * s.over[t]
-        for t in range(s.length, s.padded):
-            logit[t] = 0
+            s.logit[j * n + t] = s.y[j * n + t] * s.over[t]
+        for t in range(s.length, n):
+            s.logit[j * n + t] = 0
 
 
 cdef void fill_choices(History* s) noexcept nogil:
@@ -203,31 +211,63 @@ cdef void quadratic_score(History* s) noexcept nogil:
             s.residual[at] = s.p[at] * (s.chosen[at] - s.p[at] - mean)
 
 
-cdef inline void add_scores(History* s, double* scores, Py_ssize_t step) noexcept nogil:
-    """Add the residuals times the logits' derivatives to `scores`, which moves on by `step` with each period."""
-    cdef Py_ssize_t j, t, _
-    cdef double phi = s.theta[PHI], n0 = s.theta[N0]
-    cdef double first, y, y_phi, earned, forgone, payoff, own, r, r_over, r_logit
+cdef void row_scores(History* s, double* scores) noexcept nogil:
+    """Each period's residuals times the logits' derivatives, which are carried forward with the recursion."""
+    cdef Py_ssize_t j, t, at, _
+    cdef double phi = s.theta[PHI], y, y_phi, earned, forgone, payoff, own, r
     cdef double* out
     for j in range(s.n_actions):
-        first = s.theta[FIRST + j]
-        y, y_phi, earned, forgone = n0 * first, 0, 0, 0
-        scores[FIRST + j] += s.residual[j * s.padded]
+        y_phi = earned = forgone = 0
+        scores[FIRST + j] = s.residual[j * s.padded]
         for t in range(1, s.length):
-            payoff = s.payoffs[(t - 1) * s.width + j]
-            own = payoff * s.chosen[j * s.padded + t - 1]
-            y_phi, y = phi * y_phi + y, phi * y + (s.theta[LAMBDA] * own + s.theta[LAMBDA_DELTA] * (payoff - own))
-            earned, forgone = phi * earned + own, phi * forgone + (payoff - own)
+            at, payoff = j * s.padded + t, s.payoffs[(t - 1) * s.width + j]
+            own = payoff * s.chosen[at - 1]
+            y = phi * s.y[at - 1] + s.theta[LAMBDA] * own + s.theta[LAMBDA_DELTA] * (payoff - own)
+            y_phi, earned, forgone = phi * y_phi + s.y[at - 1], phi * earned + own, phi * forgone + (payoff - own)
             for _ in range(s.gap[t]):
                 y_phi, y, earned, forgone = phi * y_phi + y, phi * y, phi * earned, phi * forgone
-            r, out = s.residual[j * s.padded + t], scores + t * step
-            r_over, r_logit = r * s.over[t], r * s.behind[j * s.padded + t]
-            out[PHI] += r_over * y_phi
-            out[RHO] -= r_logit * s.by_rho[t]
-            out[N0] += r * first * s.kept[t] - r_logit * s.by_n0[t]
-            out[LAMBDA] += r_over * earned
-            out[LAMBDA_DELTA] += r_over * forgone
-            out[FIRST + j] += r * n0 * s.kept[t]
+            r, out = s.residual[at], scores + t * (FIRST + s.width)
+            out[PHI] += r * s.over[t] * y_phi
+            out[RHO] -= r * s.behind[at] * s.by_rho[t]
+            out[N0] += r * (s.theta[FIRST + j] * s.kept[t] - s.behind[at] * s.by_n0[t])
+            out[LAMBDA] += r * s.over[t] * earned
+            out[LAMBDA_DELTA] += r * s.over[t] * forgone
+            out[FIRST + j] = r * s.theta[N0] * s.kept[t]
+
+
+cdef void total_score(History* history, double* out) noexcept nogil:
+    """The sum of `row_scores` at a third of the cost, by carrying derivatives with respect to Y backward."""
+    cdef History s = history[0]
+    cdef Py_ssize_t j, t, c, n = s.padded
+    cdef double phi = s.theta[PHI], by_phi = 0, by_rho = 0, by_n0 = 0, earned = 0, everything = 0
+    cdef double by_y, by_y_phi, by_gain, by_size, power, slope, before
+    cdef double* carried = s.p
+    cdef const double* payoffs
+    for j in range(s.n_actions):
+        carried[j] = 0
+    for t in range(s.length - 1, 0, -1):
+        payoffs, c = s.payoffs + (t - 1) * s.width, s.choice[t - 1]
+        by_y_phi = by_gain = by_size = 0
+        power, slope = 1, 0
+        for j in range(s.gap[t]):
+            power, slope = phi * power, phi * slope + power
+        for j in range(s.n_actions):
+            by_y = phi * carried[j] + s.residual[j * n + t] * s.over[t]
+            if slope != 0:
+                before = phi * s.y[j * n + t - 1] + s.theta[LAMBDA + (j != c)] * payoffs[j]
+                by_y_phi += by_y * slope * before
+            carried[j] = by_y = by_y * power
+            by_y_phi += by_y * s.y[j * n + t - 1]
+            by_gain += by_y * payoffs[j]
+            by_size += s.residual[j * n + t] * s.behind[j * n + t]
+        by_phi, everything = by_phi + by_y_phi, everything + by_gain
+        by_rho, by_n0 = by_rho - by_size * s.by_rho[t], by_n0 - by_size * s.by_n0[t]
+        if c >= 0:
+            earned += carried[c] * payoffs[c]
+    for j in range(s.n_actions):
+        out[FIRST + j] = s.residual[j * n] + phi * carried[j] * s.theta[N0]
+        by_n0 += phi * carried[j] * s.theta[FIRST + j]
+    out[PHI], out[RHO], out[N0], out[LAMBDA], out[LAMBDA_DELTA] = by_phi, by_rho, by_n0, earned, everything - earned
 
 
 cdef inline double add_up(const double* terms, Py_ssize_t n) noexcept nogil:
@@ -268,11 +308,11 @@ def criterion(reduced, tuple data, bint squared, bint score, bint by_row):
                 for t in range(s.length):
                     terms[panel.starts[h] + t] = s.term[t]
                 if score:
-                    add_scores(s, &scores[panel.starts[h], 0], size)
+                    row_scores(s, &scores[panel.starts[h], 0])
             else:
                 terms[h] = add_up(s.term, s.length)
                 if score:
-                    add_scores(s, &scores[h, 0], 0)
+                    total_score(s, &scores[h, 0])
     return terms_out, scores_out if score else None
 
 
@@ -318,7 +358,7 @@ def mixed_score(reduced, tuple data, const double[:, ::1] factors, const double[
                     weight = weights[h, q] * factors[h, q]
                     choose(s, factors[h, q])
                     add_residuals(s, weight, weight * nodes[q])
-            add_scores(s, &scores[h, 0], 0)
+            total_score(s, &scores[h, 0])
             scores[h, size] = add_up(s.term, s.length)
     return result
 

@@ -1,0 +1,77 @@
+"""EWALearning: speed against NumPy, and growth of time and memory with the rows."""
+
+import os
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+import gamemetrics as gm
+from benchmarks import baseline_ewa
+from benchmarks.harness import Ratio, in_new_process, seconds, speedup
+
+# The two games of Cason, Friedman and Hopkins (2010), in points.
+POINTS = {
+    "unstable": [[90, 0, 120, 20], [120, 90, 0, 20], [0, 120, 90, 20], [90, 90, 90, 0]],
+    "stable": [[60, 0, 150, 20], [150, 60, 0, 20], [0, 150, 60, 20], [90, 90, 90, 0]],
+}
+GAMES = {label: gm.Game.symmetric(0.035 * pd.DataFrame(table)) for label, table in POINTS.items()}
+
+
+def simulated(n_pairs):
+    """160 rows per pair in each of the two games, near the estimates from the real data."""
+    params = {"phi": 0.9, "rho": 0.6, "delta": 0.05, "lambda": 0.36, "n0": 0}
+    data = gm.ewa.simulate(GAMES, params, n_pairs=n_pairs, n_periods=80, matching="random", seed=0)
+    return data.rename(columns={"treatment": "game"})
+
+
+def fit(data, **keywords):
+    model = gm.EWALearning.from_formula(
+        "action ~ 1",
+        data,
+        games=GAMES,
+        game_by="game",
+        subject="subject",
+        period="period",
+        opponent_action="opp_action",
+        fixed={"n0": 0, "a0": 0},
+        **keywords,
+    )
+    return model.fit(n_starts=1, cov_type="cluster")
+
+
+def time_of_fit(path):
+    data = pd.read_pickle(path)
+    return seconds(lambda: fit(data), repeat=2)
+
+
+def run():
+    path = Path(os.environ.get("GAMEMETRICS_DATA", "")) / "cason2010" / "choices.csv"
+    name, data = ("Cason data", pd.read_csv(path)) if path.is_file() else ("simulated like Cason", simulated(36))
+    ours = fit(data)
+    pooled = seconds(lambda: fit(data), 15)
+    baselines = [
+        ("NumPy over subjects", baseline_ewa.NumpyEWA, 30),
+        ("NumPy over periods too", baseline_ewa.TunedNumpyEWA, None),
+    ]
+    for label, model_class, target in baselines:
+        baseline = partial(baseline_ewa.fit, model_class, data, GAMES, ours.model.start_params)
+        if abs(baseline().llf - ours.llf) > 0.01:
+            raise RuntimeError("The baseline reached another maximum, so the times are not comparable.")
+        yield speedup(f"EWA, {name}: fit against {label}", pooled, seconds(baseline, 3), target)
+    mixed = seconds(lambda: fit(data, random="lambda"), 3)
+    yield Ratio(f"EWA, {name}: cost of random lambda, in pooled fits", mixed / pooled, detail=f"{1000 * mixed:.3g} ms")
+
+    measured = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for n_pairs in (3, 313, 3125):
+            file = str(Path(folder) / "data.pickle")
+            simulated(n_pairs).to_pickle(file)
+            measured[n_pairs] = in_new_process(time_of_fit, file)
+    (_, idle), (short, small), (long, large) = measured.values()
+    # Linear growth is a factor of 10. Caches and the optimiser's path move it somewhat.
+    yield Ratio("EWA, time at 1,000,000 rows over 100,000", long / short, 13, True, f"{long:.3g} s and {short:.3g} s")
+    detail = f"{large - idle:.0f} MB and {small - idle:.0f} MB above a tiny fit"
+    yield Ratio("EWA, memory at 1,000,000 rows over 100,000", (large - idle) / (small - idle), 13, True, detail)
+    yield Ratio("EWA, peak memory at 1,000,000 rows (MB)", large, 1000, True)

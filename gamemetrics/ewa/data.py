@@ -23,6 +23,7 @@ class Player:
     game: Game | None = None
     game_index: int = 0
     role: int = 0
+    name: str = ""
 
 
 @dataclass
@@ -88,7 +89,9 @@ def read_play(source: Source, panel: Panel, keywords: Mapping[str, Any], needs_f
     for g, game in enumerate(seats.games):
         offsets.append(len(players))
         roles = range(game.n_roles if keywords["role"] is not None else 1)
-        players += [Player(game.actions[r], game, g, r) for r in roles]
+        for r in roles:
+            name = [seats.labels[g]] * (len(seats.games) > 1) + [game.roles[r]] * (len(roles) > 1)
+            players.append(Player(game.actions[r], game, g, r, ", ".join(map(str, name))))
     panel.per_history(seats.game, f"The game ({keywords['game_by']!r})")
     player = panel.per_history(np.array(offsets)[seats.game] + seats.role, f"The role ({keywords['role']!r})")
     # Roles and games without data get no parameters.
@@ -132,14 +135,14 @@ def _fill_received(table: Array, panel: Panel, column: Any, choice: Array) -> No
 
 def _without_game(source: Source, panel: Panel, payoffs: Any, role: Any, needs_forgone: bool) -> Play:
     chosen, nobody = panel.column(source.outcome, "formula"), np.zeros(panel.n_rows, dtype=bool)
-    player = np.zeros(panel.n_histories, dtype=np.intp)
+    player, roles = np.zeros(panel.n_histories, dtype=np.intp), [""]
     if isinstance(payoffs, Mapping):
         sets = [[plain(action) for action in payoffs]]
     elif role is None:
         sets = source.remember("actions", lambda: [col.factorize(chosen)[1]])
     else:
         roles = source.remember("roles", lambda: list(panel.key(role, "role")[1]))
-        panel.key(role, "role")
+        panel.key(role, "role")  # refuses missing roles, also in new data
         codes = panel.coded(role, "role", roles, "a role of the fitted data")
         player = panel.per_history(codes, f"The role ({role!r})")
         sets = source.remember("actions", lambda: [col.factorize(chosen[codes == r])[1] for r in range(len(roles))])
@@ -158,7 +161,8 @@ def _without_game(source: Source, panel: Panel, payoffs: Any, role: Any, needs_f
     else:
         _fill_received(table, panel, payoffs, choice)
     table = np.where(choice[:, None] >= 0, np.nan_to_num(table), 0)
-    return Play([Player(tuple(actions)) for actions in sets], player, choice, table, nobody, counterfactual=complete)
+    players = [Player(tuple(actions), role=r, name=str(roles[r])) for r, actions in enumerate(sets)]
+    return Play(players, player, choice, table, nobody, counterfactual=complete)
 
 
 def _listed_opponents(panel: Panel, seats: Seats, columns: Any) -> Array:

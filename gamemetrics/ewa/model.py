@@ -169,6 +169,12 @@ class EWALearning(PanelModel):
         options = paths.read_options(self, objective, seed, given)
         return {**super()._objective_options(objective, seed, given), **options}
 
+    def _starts(self, n_starts: int, seed: Any) -> list[Array]:
+        starts, free = super()._starts(n_starts, seed), {slot.parameter for slot in self.parameters.free_slots}
+        if n_starts > 2 and {"n0", "lambda", "phi" if self._form.belief else "rho"} <= free:
+            starts[2] = self.parameters.from_values(self._form.experienced_start())
+        return starts
+
     def _maximize(self, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
         if objective.name in paths.OBJECTIVES:
             return mark_endless_n0(self, paths.maximize(self, objective, starts, search))

@@ -84,7 +84,21 @@ class Parametrization:
             own = next(own for own in labels if rest in own)
             self.shares.append(Shares(tuple(f"b0({label})" for label in own if label != rest), f"b0({rest})"))
         self.family = family
-        self.shared = [f"{family}({label})" for label in free if sum(label in own for own in labels) > 1]
+        # The kinds of player that each initial value serves.
+        self.users = {
+            f"{family}({label})": [player for player, own in zip(players, labels, strict=True) if label in own]
+            for label in free
+        }
+
+    def experienced_start(self) -> Array:
+        """Structural values with much prior experience, where the likelihood can have a second maximum."""
+        values = np.array([parameter.start for parameter in self.parameters])
+        values[self._at["n0"]] = 100
+        if not self.belief:
+            values[self._at["rho"]] = 0.98
+        for name in {"lambda", "lambda_delta"} & set(self._at):
+            values[self._at[name]] *= 25
+        return values
 
     def _attractions(self, values: Array, player: Array) -> Array:
         if len(self._offset) == 1:

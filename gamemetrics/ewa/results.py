@@ -15,9 +15,20 @@ _SCORES = {"msd": "MSD", "path_msd": "Path MSD", "path_logscore": "Path log scor
 
 
 class EWAResults(PanelResults):
-    """Results of ``EWALearning.fit``."""
+    """Results of ``EWALearning.fit``.
+
+    Besides what all likelihood models report, they have ``loss``, ``attractions`` and ``plot_shares``.
+    """
 
     title = "EWA Learning"
+
+    def __init__(self, *args: Any, **keywords: Any) -> None:
+        super().__init__(*args, **keywords)
+        runaways = {name.split("[")[0] for name in self.diverging}
+        if "n0" in runaways:
+            # Their standard errors would be proportional to 1 / n0, or to n0, wherever the search stopped.
+            tied = ("a0(", "b0(", "omega(") + ("rho",) * ("lambda" not in runaways)
+            self._covariance.unavailable |= [name.startswith(tied) for name in self._names]
 
     @property
     def loss(self) -> float:
@@ -25,7 +36,7 @@ class EWAResults(PanelResults):
         return -self.objective_value / self.nobs
 
     def attractions(self) -> pd.DataFrame:
-        """Each action's attraction before each row's choice."""
+        """Each action's attraction before each row's choice; NaN for actions of other roles."""
         return self.model.attractions(self.params)
 
     def _check_fit(self) -> None:
@@ -91,6 +102,20 @@ class EWAResults(PanelResults):
             f"{' and '.join(partners)}. Hold {' or '.join(partners)} with fixed= to estimate it precisely."
         )
 
+    def _sharing_note(self) -> str:
+        """Says which initial values serve several roles or games, as equal labels may be an accident."""
+        form, keywords = self.model._form, self.model._keywords
+        shared = {name: own for name, own in form.users.items() if len(own) > 1 and name in self._names}
+        if not shared:
+            return ""
+        owners = {}
+        if any(len({player.role for player in own}) > 1 for own in shared.values()):
+            owners["roles"] = f"C({keywords['role']})"
+        if any(len({player.game_index for player in own}) > 1 for own in shared.values()):
+            owners["games"] = f"C({keywords['game_by']})"
+        vary = {form.family: " * ".join(owners.values())}
+        return f"The {' and '.join(owners)} share {', '.join(shared)}; vary={vary} separates them."
+
     def _details(self) -> dict[str, Any]:
         details = {"Variant": self.model.variant}
         if self.objective != LIKELIHOOD:
@@ -102,11 +127,6 @@ class EWAResults(PanelResults):
         if form.belief:
             start = "b0 are the initial beliefs" if form.from_beliefs else "without a two-player game a0 is free"
             notes.append(f"Belief learning: rho = phi, and {start}.")
-        if shared := [name for name in form.shared if name in self._names]:
-            column = self.model._keywords["role"] or self.model._keywords["game_by"]
-            owners = [word for word, key in (("roles", "role"), ("games", "game_by")) if self.model._keywords[key]]
-            example = f"vary={{'{form.family}': 'C({column})'}}"
-            notes.append(f"The {' and '.join(owners)} share {', '.join(shared)}; {example} separates them.")
         if form.random:
             notes.append("lambda is the median subject's; sigma_lambda is the standard deviation of its logarithm.")
         if self.objective in paths.OBJECTIVES:
@@ -114,7 +134,7 @@ class EWAResults(PanelResults):
             notes.append(f"Mean of {options['n_paths']} simulated paths with {options['matching']} matching{blocks}.")
         if self.extras["no_response"]:
             notes.append(self._no_response_note())
-        return notes + [note for note in (self._endless_n0_note(), self._trade_off_note()) if note]
+        return notes + list(filter(None, (self._sharing_note(), self._endless_n0_note(), self._trade_off_note())))
 
     def plot_shares(self, ax: Any = None) -> Any:
         """Observed and predicted action shares by period, a panel for each game and role.
@@ -142,8 +162,6 @@ class EWAResults(PanelResults):
             )
             plotting.draw_shares(axis, *shares)
             axis.set_ylim(0, 1)
-            if len(axes) > 1 and kind.game is not None:
-                names = [play.seats.labels[kind.game_index]] * (len(play.seats.games) > 1)
-                names += [kind.game.roles[kind.role]] * (model._keywords["role"] is not None)
-                axis.set_title(plotting.literal(", ".join(map(str, names))))
+            if len(axes) > 1:
+                axis.set_title(plotting.literal(kind.name))
         return figure

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import gamemetrics as gm
@@ -59,7 +60,8 @@ def test_the_default_fit_is_either_moderate_or_explained():
         data = gm.ewa.simulate(PENNIES, REINFORCEMENT, seed=seed)
         res = build(data, PENNIES).fit()
         if res.params["n0"] > 1e4:
-            assert not res.converged and "n0" in res.diverging and np.isnan(res.bse["n0"])
+            assert not res.converged and "n0" in res.diverging
+            assert res.get_robustcov_results("cluster").bse[["n0", "a0(R)"]].isna().all()
             assert "fixed={'n0': 1}" in words(res)
             outcomes.add("runaway")
         elif abs(res.tvalues["lambda"]) < 2:
@@ -67,6 +69,12 @@ def test_the_default_fit_is_either_moderate_or_explained():
             outcomes.add("trade-off")
         assert build(data, PENNIES, fixed={"n0": 1}).fit().converged
     assert outcomes == {"runaway", "trade-off"}
+
+
+def test_one_start_assumes_much_prior_experience():
+    model = build(gm.ewa.simulate(RPS, TRUE, n_pairs=2, seed=0), RPS)
+    starts = pd.DataFrame(model._starts(model.default_starts, 0), columns=model.param_names)
+    assert ((starts["n0"] > 50) & (starts["rho"] > 0.95)).sum() == 1
 
 
 def test_the_example_data_fit_without_any_advice():

@@ -209,4 +209,6 @@ def test_plot_shows_observed_and_predicted_shares():
     predicted, observed = col.lines[2:4]
     assert_allclose(predicted.get_ydata(), res.predict()["M"].groupby(own["period"]).mean())
     assert_allclose(observed.get_ydata(), pd.crosstab(own["period"], own["action"], normalize="index")["M"])
+    received = build(data, payoffs="payoff", variant="reinforcement", fixed={"lambda": 0.5}).fit(n_starts=1)
+    assert [axis.get_title() for axis in received.plot_shares().axes] == ["col", "row"]
     assert res.plot_shares(ax=[row, col]) is res.plot_shares(ax=row) is row.figure

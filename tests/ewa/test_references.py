@@ -43,10 +43,18 @@ def test_cason_by_treatment_equals_separate_fits(cason):
     assert res.test_equality("phi").statistic == pytest.approx(gap**2 / variance, rel=1e-4)
 
 
-@pytest.mark.parametrize("random", [None, "lambda"])
-def test_cason_default_fit_converges(cason, random):
-    res, restricted = cason(random=random).fit(n_starts=2), cason(random=random, fixed=REFERENCE).fit(n_starts=1)
-    assert res.converged and res.llf > restricted.llf and res.n_starts_at_best == 2
+def test_cason_default_fit_converges(cason):
+    res = cason().fit()
+    assert res.converged and res.llf > -12435.0638 and res.n_starts_at_best > 1
+
+
+@pytest.mark.slow
+def test_cason_random_lambda_prefers_endless_experience_to_a_local_maximum(cason):
+    model = cason(random="lambda")
+    local = model.fit(n_starts=1)
+    with pytest.warns(gm.ConvergenceWarning, match="only their ratio matters"):
+        res = model.fit()
+    assert local.converged and res.llf > local.llf + 10
 
 
 def test_cason_belief_learning_has_no_finite_maximum(cason):

@@ -10,14 +10,13 @@ from pathlib import Path
 import pandas as pd
 
 import gamemetrics as gm
-from gamemetrics.datasets.ewa import load_ewa_example
 
 
 def simulated() -> None:
     print("Simulated data: phi is 0.9 in treatment 'high' and 0.75 in 'low'; nothing else differs.\n")
     model = gm.EWALearning.from_formula(
         "action ~ C(treatment)",
-        load_ewa_example(),
+        gm.datasets.load_ewa_example(),
         game=gm.games.joker(1),
         subject="subject",
         period="period",

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gamemetrics.core.columns import relabel
 from gamemetrics.core.exceptions import check_count, check_option
-from gamemetrics.core.parameters import by_parameter, unknown_parameter
+from gamemetrics.core.parameters import draw_values
 from gamemetrics.core.typing import Array
 from gamemetrics.ewa.model import EWALearning
 from gamemetrics.games import Game
@@ -143,28 +143,9 @@ def _played(model: EWALearning, values: Array, rng: np.random.Generator) -> pd.D
 def _subject_values(
     model: EWALearning, common: Mapping[str, Any], own: Mapping[str, Any], rng: np.random.Generator
 ) -> Array:
-    n = model.panel.n_subjects
-    names, given = model.parameters.structural, {}
-    for entries in (common, own):
-        matched, unknown = by_parameter(entries, names, "params")
-        for key in unknown:
-            raise unknown_parameter(key, names, "params")
-        given.update(matched)
-    values = np.empty((n, len(names)))
-    for s, parameter in enumerate(model.parameters.declared):
-        name, (lower, upper) = parameter.name, parameter.domain
-        default = parameter.start if name == "n0" or "(" in name else parameter.off
-        value = given.get(name, default if parameter.held is None else parameter.held)
-        if value is None:
-            raise ValueError(f"params lacks {name!r}. Give it a value, or choose a variant that holds it.")
-        drawn = value(rng, n) if callable(value) else value
-        if np.shape(drawn) not in ((), (n,)) or np.asarray(drawn).dtype.kind not in "biuf":
-            raise ValueError(f"params: {name} must be a number, or a function f(rng, n) that returns n of them.")
-        values[:, s] = drawn
-        if parameter.held is not None and (values[:, s] != parameter.held).any():
-            raise ValueError(f"variant={model.variant!r} holds {name} at {parameter.held:g}. Use variant='ewa'.")
-        if not (np.isfinite(values[:, s]) & (values[:, s] >= lower) & (values[:, s] <= upper)).all():
-            raise ValueError(f"params: {name} must be finite and lie in [{lower:g}, {upper:g}].")
+    declared, names = model.parameters.declared, model.parameters.structural
+    defaults = {item.name: item.start for item in declared if item.name == "n0" or "(" in item.name}
+    values = draw_values(declared, [common, own], defaults, model.panel.n_subjects, rng)
     for group in model.parameters.shares:
         if (values[:, [names.index(name) for name in group.members]].sum(axis=1) > 1 + 1e-12).any():
             raise ValueError(f"params: the beliefs {list(group.members)} must sum to at most 1.")

@@ -171,11 +171,11 @@ def test_table_4_is_recovered_and_bounds_spare_the_other_errors():
 
 def test_the_real_data_fit_with_their_gaps(data_dir):
     data = pd.read_csv(data_dir / "brockbank2024" / "choices.csv")
-    data = data[data["bot_strategy"].isin(["prev_move_positive", "prev_move_negative", "opponent_transitions"])]
+    data = data[data["bot_strategy"].isin(["prev_move_positive", "prev_move_negative", "bot_prev_move"])]
     states = gm.hmm.states_from_game(gm.Game.symmetric([[0, -1, 3], [3, 0, -1], [-1, 3, 0]], list("rps")))
     with pytest.warns(gm.MissingDataWarning, match="missing choice.*gaps"):
         res = build(data, states, "C(bot_strategy)").fit(n_starts=3)
     assert res.converged and res.nobs == data["action"].notna().sum()
     # The two bots cycle in opposite directions, and so do the subjects who exploit them.
-    cycles = res.transition_matrix.xs("Pr", level="from")[["Pp", "Ps"]].filter(like="prev_move", axis=0)
+    cycles = res.transition_matrix.xs("Pr", level="from")[["Pp", "Ps"]].filter(regex="^prev_move", axis=0)
     assert cycles.max(axis=1).min() > 0.8 and cycles.idxmax(axis=1).nunique() == 2

@@ -55,11 +55,12 @@ class Entries:
         return self.table[["lower", "upper"]]
 
 
-def estimate(states, method, draws, data):
+def estimate(states, method, draws, stay, data):
     model = gm.HMMStrategy.from_formula("action ~ 1", data, states=states, subject="subject", period="period")
     if method == "ml":
         return Entries(model.fit(n_starts=3))
-    return Entries(model.fit_bayes(draws, burn=draws // 5, chains=2, progress=False))
+    priors = {f"P({state}->{state})": stay for state in states}
+    return Entries(model.fit_bayes(draws, burn=draws // 5, chains=2, priors=priors, progress=False))
 
 
 def recovery(game, role, args):
@@ -76,11 +77,11 @@ def recovery(game, role, args):
             warnings.simplefilter("ignore", gm.ConvergenceWarning)
             study = gm.monte_carlo(
                 simulate,
-                partial(estimate, states, method, args.draws),
+                partial(estimate, states, method, args.draws, args.stay),
                 reps,
                 true=dict(zip(printed.index, true, strict=True)),
                 n_jobs=args.n_jobs,
-                folder=args.folder and args.folder / f"{game}-{role}-{method}",
+                folder=args.folder and args.folder / f"{game}-{role}-{method}-{args.stay:g}",
                 progress=not args.quick,
             )
         # Slowly mixing chains stay in: they belong to the less informative data sets.
@@ -96,6 +97,7 @@ def main():
     parser.add_argument("--role", choices=["row", "col"], action="append", help="by default both")
     parser.add_argument("--reps", type=int, help="replications of maximum likelihood (500)")
     parser.add_argument("--bayes-reps", type=int, help="replications of the sampler (a fifth of --reps)")
+    parser.add_argument("--stay", type=float, default=1, help="the prior's weight on staying in a state; 1 is uniform")
     parser.add_argument("--quick", action="store_true", help="a few replications with short chains")
     parser.add_argument("--n-jobs", type=int, default=1)
     parser.add_argument("--folder", type=Path, help="where replications are saved, to resume")

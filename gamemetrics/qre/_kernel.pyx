@@ -1,0 +1,358 @@
+"""Expected payoffs, and the principal branch of the logit equilibrium by path following.
+
+A game is flat here: ``shape`` holds each seat's number of actions, and a table holds one seat's
+utilities in C order. Seat s draws its action from block ``owner[s]`` of a strategy vector, whose
+blocks end at ``edges``. A point on the branch is z = (log strategies, t).
+"""
+
+from libc.math cimport INFINITY, exp, fabs, log, sqrt
+from libc.string cimport memcpy, memset
+
+import numpy as np
+
+cdef double TOLERANCE = 1e-9
+# Lengths are relative: each coordinate is divided by 1 + its size.
+cdef double LONGEST_CORRECTION = 0.02
+cdef double LEAST_COSINE = 0.98
+cdef double SHORTEST_STEP = 1e-11
+# Turning points and bifurcations are approached to within this, so that a near miss is not taken for a crossing.
+cdef double EVENT_STEP = 1e-3
+
+
+cdef struct Layout:
+    Py_ssize_t n_seats, n_cells, n, width
+    const Py_ssize_t* shape
+    const Py_ssize_t* owner
+    const Py_ssize_t* edges
+    Py_ssize_t* digits
+
+
+cdef void expect(Layout* g, const double* table, Py_ssize_t seat, const double* sigma, double* u,
+                 double* slope) noexcept nogil:
+    """Each action's expected utility, and its derivatives with respect to the strategies (width x n)."""
+    cdef Py_ssize_t cell, s, other, own
+    cdef double weight
+    memset(u, 0, g.width * sizeof(double))
+    memset(slope, 0, g.width * g.n * sizeof(double))
+    memset(g.digits, 0, g.n_seats * sizeof(Py_ssize_t))
+    for cell in range(g.n_cells):
+        own, weight = g.digits[seat], table[cell]
+        for s in range(g.n_seats):
+            if s != seat:
+                weight *= sigma[g.edges[g.owner[s]] + g.digits[s]]
+        u[own] += weight
+        for other in range(g.n_seats):
+            if other != seat:
+                weight = table[cell]
+                for s in range(g.n_seats):
+                    if s != seat and s != other:
+                        weight *= sigma[g.edges[g.owner[s]] + g.digits[s]]
+                slope[own * g.n + g.edges[g.owner[other]] + g.digits[other]] += weight
+        for s in range(g.n_seats - 1, -1, -1):
+            g.digits[s] += 1
+            if g.digits[s] < g.shape[s]:
+                break
+            g.digits[s] = 0
+
+
+cdef Layout lay_out(const Py_ssize_t[::1] shape, const Py_ssize_t[::1] owner, const Py_ssize_t[::1] edges,
+                    Py_ssize_t[::1] digits):
+    cdef Layout g
+    cdef Py_ssize_t s
+    g.n_seats, g.n_cells, g.n, g.width = shape.shape[0], 1, edges[edges.shape[0] - 1], 0
+    g.shape, g.owner, g.edges, g.digits = &shape[0], &owner[0], &edges[0], &digits[0]
+    for s in range(g.n_seats):
+        g.n_cells *= shape[s]
+        g.width = max(g.width, shape[s])
+    return g
+
+
+def expected_payoffs(const Py_ssize_t[::1] shape, const Py_ssize_t[::1] owner, const Py_ssize_t[::1] edges,
+                     const double[:, ::1] tables, const Py_ssize_t[::1] seats, const double[:, ::1] strategies):
+    """Expected utilities and their derivatives for each table, against its own row of ``strategies``."""
+    cdef Py_ssize_t[::1] digits = np.empty(shape.shape[0], dtype=np.intp)
+    cdef Layout g = lay_out(shape, owner, edges, digits)
+    cdef Py_ssize_t k, n_tables = tables.shape[0]
+    if (tables.shape[1], strategies.shape[1], strategies.shape[0], seats.shape[0]) != (
+        g.n_cells, g.n, n_tables, n_tables
+    ):
+        raise ValueError("The tables, seats and strategies do not fit the game.")
+    payoffs, slopes = np.empty((n_tables, g.width)), np.empty((n_tables, g.width, g.n))
+    cdef double[:, ::1] u = payoffs
+    cdef double[:, :, ::1] slope = slopes
+    with nogil:
+        for k in range(n_tables):
+            expect(&g, &tables[k, 0], seats[k], &strategies[k, 0], &u[k, 0], &slope[k, 0, 0])
+    return payoffs, slopes
+
+
+cdef int solve(double* a, double* b, Py_ssize_t n) noexcept nogil:
+    """Overwrite b with the solution of a x = b. Returns the sign of the determinant, 0 if singular."""
+    cdef Py_ssize_t i, j, k, best
+    cdef int sign = 1
+    cdef double factor
+    for k in range(n):
+        best = k
+        for i in range(k + 1, n):
+            if fabs(a[i * n + k]) > fabs(a[best * n + k]):
+                best = i
+        if not fabs(a[best * n + k]) > 0:
+            return 0
+        if best != k:
+            sign = -sign
+            b[k], b[best] = b[best], b[k]
+            for j in range(k, n):
+                a[k * n + j], a[best * n + j] = a[best * n + j], a[k * n + j]
+        if a[k * n + k] < 0:
+            sign = -sign
+        for i in range(k + 1, n):
+            factor = a[i * n + k] / a[k * n + k]
+            b[i] -= factor * b[k]
+            for j in range(k + 1, n):
+                a[i * n + j] -= factor * a[k * n + j]
+    for k in range(n - 1, -1, -1):
+        for j in range(k + 1, n):
+            b[k] -= a[k * n + j] * b[j]
+        b[k] /= a[k * n + k]
+    return sign
+
+
+cdef inline void normalise(double* logits, double* p, Py_ssize_t n) noexcept nogil:
+    """Fill p with the softmax, and turn the logits into its logarithm."""
+    cdef Py_ssize_t j
+    cdef double top = logits[0], total = 0, shift
+    for j in range(1, n):
+        top = max(top, logits[j])
+    for j in range(n):
+        p[j] = exp(logits[j] - top)
+        total += p[j]
+    shift = log(total)
+    for j in range(n):
+        p[j] /= total
+        logits[j] = (logits[j] - top) - shift
+
+
+cdef class System:
+    """The equations log(strategy) = log(mean logit response), with work space. One thread may use it.
+
+    Type k plays ``tables[k]`` in ``seats[k]`` with precision ``t * rates[k]``, and makes up
+    ``shares[k]`` of its block.
+    """
+
+    cdef Layout g
+    cdef Py_ssize_t n, n_blocks, n_types
+    cdef const Py_ssize_t[::1] shape, owner, edges, seats
+    cdef Py_ssize_t[::1] digits
+    cdef const double[:, ::1] tables
+    cdef const double[::1] rates, shares
+    cdef double[::1] space
+    cdef double *sigma
+    cdef double *top
+    cdef double *mass
+    cdef double *step
+    cdef double *normal
+    cdef double *matrix
+    cdef double *u
+    cdef double *p
+    cdef double *logp
+    cdef double *slope
+
+    def __init__(self, shape, owner, edges, tables, seats, rates, shares):
+        self.shape, self.owner, self.edges, self.seats = shape, owner, edges, seats
+        self.tables, self.rates, self.shares = tables, rates, shares
+        self.digits = np.empty(len(shape), dtype=np.intp)
+        self.g = lay_out(self.shape, self.owner, self.edges, self.digits)
+        self.n, self.n_blocks, self.n_types = self.g.n, len(edges) - 1, len(seats)
+        if tables.shape != (self.n_types, self.g.n_cells) or not len(rates) == len(shares) == self.n_types:
+            raise ValueError("The tables, seats, rates and shares do not fit the game.")
+        cdef Py_ssize_t m = self.n + 1, width = self.g.width
+        self.space = np.empty(m * (5 + m) + width * (3 + self.n))
+        self.sigma = &self.space[0]
+        self.top, self.mass, self.step = self.sigma + m, self.sigma + 2 * m, self.sigma + 3 * m
+        self.normal, self.matrix = self.sigma + 4 * m, self.sigma + 5 * m
+        self.u = self.matrix + m * m
+        self.p, self.logp, self.slope = self.u + width, self.u + 2 * width, self.u + 3 * width
+
+    cdef void to_strategies(self, double* logits) noexcept nogil:
+        cdef Py_ssize_t b
+        for b in range(self.n_blocks):
+            normalise(logits + self.edges[b], self.sigma + self.edges[b], self.edges[b + 1] - self.edges[b])
+
+    cdef double evaluate(self, const double* z) noexcept nogil:
+        """Put minus the residual in ``step``, and the Jacobian over ``normal`` in ``matrix``; return its norm."""
+        cdef Py_ssize_t n = self.n, m = n + 1, a, b, j, k, first, size
+        cdef double t = z[n], mean, weight, shrink, residual = 0
+        cdef double* row
+        memcpy(self.step, z, n * sizeof(double))
+        self.to_strategies(self.step)
+        memset(self.matrix, 0, n * m * sizeof(double))
+        for a in range(n):
+            self.top[a], self.mass[a] = -INFINITY, 0
+        for k in range(self.n_types):
+            if self.shares[k] == 0:
+                continue
+            first, size = self.edges[self.owner[self.seats[k]]], self.shape[self.seats[k]]
+            expect(&self.g, &self.tables[k, 0], self.seats[k], self.sigma, self.u, self.slope)
+            for a in range(size):
+                self.logp[a] = t * self.rates[k] * self.u[a]
+            normalise(self.logp, self.p, size)
+            mean = 0
+            for a in range(size):
+                mean += self.p[a] * self.u[a]
+            for j in range(n):
+                weight = 0
+                for a in range(size):
+                    weight += self.p[a] * self.slope[a * n + j]
+                for a in range(size):
+                    self.slope[a * n + j] -= weight
+            # Types are mixed relative to the likeliest so far, since probabilities underflow at large t.
+            for a in range(size):
+                row, weight = self.matrix + (first + a) * m, self.shares[k]
+                if self.logp[a] <= self.top[first + a]:
+                    weight *= exp(self.logp[a] - self.top[first + a])
+                else:
+                    if self.mass[first + a] > 0:
+                        shrink = exp(self.top[first + a] - self.logp[a])
+                        self.mass[first + a] *= shrink
+                        for j in range(m):
+                            row[j] *= shrink
+                    self.top[first + a] = self.logp[a]
+                self.mass[first + a] += weight
+                row[n] += weight * self.rates[k] * (self.u[a] - mean)
+                for j in range(n):
+                    row[j] += weight * t * self.rates[k] * self.slope[a * n + j]
+        for a in range(n):
+            row = self.matrix + a * m
+            for b in range(self.n_blocks):
+                mean = 0
+                for j in range(self.edges[b], self.edges[b + 1]):
+                    mean += row[j] * self.sigma[j]
+                for j in range(self.edges[b], self.edges[b + 1]):
+                    row[j] = (mean - row[j]) * self.sigma[j] / self.mass[a]
+            row[a] += 1
+            row[n] /= -self.mass[a]
+            self.step[a] = self.top[a] + (0 if self.mass[a] == 1 else log(self.mass[a])) - z[a]
+            residual += fabs(self.step[a])
+        self.step[n] = 0
+        memcpy(self.matrix + n * m, self.normal, m * sizeof(double))
+        return residual
+
+    cdef double correct(self, double* z, int iterations, double longest) noexcept nogil:
+        """Newton steps at right angles to ``normal``. Returns the length of the first, or -1 on failure."""
+        cdef Py_ssize_t j, m = self.n + 1
+        cdef double length, first = 0
+        cdef int i
+        for i in range(iterations):
+            # At a bifurcation, or far out in a game with ties, a step would only magnify the rounding error.
+            if self.evaluate(z) < 2e-16 * m * (10 + fabs(z[self.n])):
+                return first
+            if solve(self.matrix, self.step, m) == 0:
+                return -1
+            for j in range(m):
+                self.step[j], z[j] = z[j], z[j] + self.step[j]
+            # Adding a constant to a block changes no strategy, so that part of the step does not count.
+            self.to_strategies(z)
+            for j in range(m):
+                self.step[j] -= z[j]
+            length = relative_length(self.step, z, m)
+            if i == 0:
+                first = length
+            if length < TOLERANCE:
+                return first
+            if not length < longest:
+                return -1
+            longest = length
+        return -1
+
+    cdef int direction(self, const double* z) noexcept nogil:
+        """Put in ``step`` the tangent whose product with ``normal`` is 1. Returns the branch's orientation."""
+        self.evaluate(z)
+        memset(self.step, 0, self.n * sizeof(double))
+        self.step[self.n] = 1
+        return solve(self.matrix, self.step, self.n + 1)
+
+    cdef void hold_t(self) noexcept nogil:
+        memset(self.normal, 0, self.n * sizeof(double))
+        self.normal[self.n] = 1
+
+    def trace(self, double end, double longest, Py_ssize_t most):
+        """At most ``most`` points of the branch, from uniform play until t passes ``end`` or no step succeeds."""
+        cdef Py_ssize_t n = self.n, m = n + 1, count = 1, b, j
+        cdef double h = longest / 4, first, cosine, size
+        cdef int orientation, sign
+        cdef bint rejected = False
+        path = np.empty((max(most, 1), m))
+        cdef double[:, ::1] points = path
+        cdef double[::1] tangent = np.empty(m)
+        cdef double* here
+        cdef double* z
+        with nogil:
+            for b in range(self.n_blocks):
+                for j in range(self.edges[b], self.edges[b + 1]):
+                    points[0, j] = -log(self.edges[b + 1] - self.edges[b])
+            points[0, n] = 0
+            self.hold_t()
+            orientation = self.direction(&points[0, 0])
+            memcpy(&tangent[0], self.step, m * sizeof(double))
+            while count < most and points[count - 1, n] <= end and h > SHORTEST_STEP:
+                here, z = &points[count - 1, 0], &points[count, 0]
+                size = relative_length(&tangent[0], here, m)
+                for j in range(m):
+                    tangent[j] /= size
+                    self.normal[j] = tangent[j] / (1 + fabs(here[j])) ** 2
+                    z[j] = here[j] + h * tangent[j]
+                first = self.correct(z, 8, min(LONGEST_CORRECTION, h))
+                sign = self.direction(z) if first >= 0 else 0
+                cosine = 1 / relative_length(self.step, here, m) if sign != 0 else 0
+                if not cosine > LEAST_COSINE or (
+                    h > EVENT_STEP and (sign != orientation or self.step[n] * tangent[n] < 0)
+                ):
+                    h, rejected = h / 2, True
+                    continue
+                memcpy(&tangent[0], self.step, m * sizeof(double))
+                if not rejected and first < LONGEST_CORRECTION / 4:
+                    # Far out the branch is all but straight.
+                    h = min(2 * h, longest if z[n] < 1000 else 4 * longest)
+                orientation, count, rejected = sign, count + 1, False
+        return path[:count].copy()
+
+    def locate(self, const double[:, ::1] points, const double[::1] targets):
+        """Every point at which a traced branch passes a target t: which target, the point, and its slope in t."""
+        cdef Py_ssize_t n = self.n, i, j, k, count = 0
+        cdef double part
+        if points.shape[1] != n + 1:
+            raise ValueError("The points do not belong to this game.")
+        for k in range(targets.shape[0]):
+            for i in range(points.shape[0] - 1):
+                count += (points[i, n] <= targets[k]) != (points[i + 1, n] <= targets[k])
+        found, values = np.empty(count, dtype=np.intp), np.empty((2, count, n + 1))
+        cdef Py_ssize_t[::1] which = found
+        cdef double[:, :, ::1] out = values
+        count = 0
+        with nogil:
+            self.hold_t()
+            for k in range(targets.shape[0]):
+                for i in range(points.shape[0] - 1):
+                    if (points[i, n] <= targets[k]) == (points[i + 1, n] <= targets[k]):
+                        continue
+                    part = (targets[k] - points[i, n]) / (points[i + 1, n] - points[i, n])
+                    for j in range(n):
+                        out[0, count, j] = points[i, j] + part * (points[i + 1, j] - points[i, j])
+                    out[0, count, n] = targets[k]
+                    if self.correct(&out[0, count, 0], 60, 1.0) < 0:
+                        continue
+                    if self.direction(&out[0, count, 0]) == 0:
+                        for j in range(n):
+                            self.step[j] = (points[i + 1, j] - points[i, j]) / (points[i + 1, n] - points[i, n])
+                    memcpy(&out[1, count, 0], self.step, n * sizeof(double))
+                    which[count] = k
+                    count += 1
+        return found[:count], values[0, :count, :n], values[1, :count, :n]
+
+
+cdef inline double relative_length(const double* v, const double* z, Py_ssize_t m) noexcept nogil:
+    cdef Py_ssize_t j
+    cdef double total = 0
+    for j in range(m):
+        total += (v[j] / (1 + fabs(z[j]))) ** 2
+    return sqrt(total)

@@ -1,0 +1,292 @@
+"""The logit quantal response equilibrium as a likelihood model."""
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gamemetrics.core import columns as col
+from gamemetrics.core.curvature import Curvature
+from gamemetrics.core.model import PanelModel
+from gamemetrics.core.objective import LIKELIHOOD, Objective
+from gamemetrics.core.optimizer import Estimate, Search
+from gamemetrics.core.parameters import Parameter
+from gamemetrics.core.roles import read_seats
+from gamemetrics.core.typing import Array, Columns
+from gamemetrics.games import Game
+from gamemetrics.qre import redraw
+from gamemetrics.qre.branch import LIMIT, Branch, spread
+from gamemetrics.qre.counts import read_counts
+from gamemetrics.qre.forms import Form, checked_number
+from gamemetrics.qre.populations import Census, Matching
+from gamemetrics.qre.response import Players, Response, equilibrium
+from gamemetrics.qre.results import EMPIRICAL, LogitQREResults
+from gamemetrics.qre.search import Line, Peak, maximize_to_nash
+
+
+class LogitQRE(PanelModel):
+    """The logit quantal response equilibrium of one game or several, on the principal branch.
+
+    ``fit()`` is maximum likelihood. ``fit(objective="empirical")`` lets players respond to the
+    observed frequencies instead, with standard errors that allow for their sampling error.
+
+    Parameters
+    ----------
+    endog : array-like
+        The choices. With ``from_formula``, keywords name columns; here they take arrays.
+    exog : array-like, optional
+        Labels of cells, or a design matrix, for how lambda differs between players.
+    game : Game, optional
+    games : dict of Game, optional
+        Several games by label, with ``game_by``.
+    game_by, role : column, optional
+        Each row's game and role. A symmetric game without ``role`` has a symmetric equilibrium.
+    count : column, optional
+        How many choices each row stands for. Fractions are allowed.
+    subject : column or list of columns, optional
+        Who chose; the default clusters.
+    period : column or list of columns, optional
+        It only names rows in messages and orders them, since the model is static.
+    group : column or list of columns, optional
+        Who plays whom. Each player responds to the average play of the other roles in the same game
+        and group. Without it, players who differ in a variable of the formula other than their role
+        are taken never to meet, as with treatments.
+    risk_aversion : bool or float
+        True estimates the constant relative risk aversion ``r``; a number holds it there.
+    vary, fixed, bounds : optional
+        Which parameters follow a formula (by default lambda), which are held, and their ranges.
+    missing : {"warn", "raise"}
+        What to do about missing choices.
+    """
+
+    results_class = LogitQREResults
+    column_keywords = ("subject", "period", "game_by", "role", "count", "group")
+    required_keywords = ()
+    objectives = (LIKELIHOOD, EMPIRICAL)
+    coupled = True
+    has_histories = False
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        game: Game | None = None,
+        games: Mapping[Any, Game] | None = None,
+        game_by: Any = None,
+        role: Any = None,
+        count: Any = None,
+        subject: Columns | None = None,
+        period: Columns | None = None,
+        group: Columns | None = None,
+        risk_aversion: bool | float | None = False,
+        vary: Any = None,
+        fixed: Mapping[str, float] | None = None,
+        bounds: Mapping[str, Any] | None = None,
+        missing: str = "warn",
+        **unknown: Any,
+    ) -> None:
+        super().__init__(endog, exog, **self._given(locals()))
+        keywords, panel = self._keywords, self.panel
+        self._seats = seats = read_seats(panel, game, games, keywords["game_by"], keywords["role"])
+        self._forms = [Form.of(g, role is not None, label) for g, label in zip(seats.games, seats.labels, strict=True)]
+        self.actions = list(dict.fromkeys(action for g in seats.games for own in g.actions for action in own))
+        choice = seats.actions(panel, self.source.outcome, "formula")
+        used = choice >= 0
+        if count is not None:
+            self.frequency = read_counts(panel, keywords["count"], seats, choice)
+            used &= self.frequency > 0
+        self._played = [self._forms[g] for g in np.unique(seats.game)]
+        # Tracing is most of the work, and the branch of a common lambda does not depend on its value.
+        self._common = lru_cache(maxsize=4 * len(self._forms))(Branch.common)
+        self._matching: Matching = None  # type: ignore[assignment]
+        self._declare(self._parameters(risk_aversion), choice, used=used)
+        self._lone = [(slot.parameter, slot.cell, slot.term) for slot in self.parameters.free_slots] == [
+            ("lambda", None, None)
+        ] and not self.parameters.designs
+        # One lambda is searched for along the whole branch, which further starts cannot improve on.
+        self.default_starts = 1 if self._lone else 5
+
+    def _parameters(self, risk_aversion: Any) -> list[Parameter]:
+        more, r = [], None
+        if risk_aversion is not None and risk_aversion is not False:
+            held = None if risk_aversion is True else checked_number("risk_aversion", risk_aversion)
+            for form in self._played:
+                form.check_risk_aversion(held or 0.0)
+            upper = self.source.remember(
+                "highest r", lambda: 1.0 if any((form.payoffs == 0).any() for form in self._played) else np.inf
+            )
+            more = [Parameter("r", 0.0, (-np.inf, upper), None, (-0.2, 0.7), 0.5, 1e-6, held=held, off=0.0)]
+            fixed = self._keywords["fixed"]
+            r = held if held is not None else fixed.get("r", 0.0) if isinstance(fixed, Mapping) else 0.0
+            r = min(checked_number("fixed['r']", r), upper - 1e-6)
+        scale = 4 / max(self._spreads(r))
+        return [Parameter("lambda", scale, (0, np.inf), None, (0.1 * scale, 6 * scale), scale, follows=True), *more]
+
+    def _spreads(self, r: float | None) -> list[float]:
+        return [spread(form.common_tables(r)) for form in self._played]
+
+    def _index_profiles(self) -> None:
+        if self._matching is None:
+            self._matching = Matching(self.source, self.panel, self._seats, self.used, self.parameters, self._keywords)
+        else:
+            self._matching, self._lone = self._matching.following(self.parameters), False
+        self._censuses: dict[str, Census] = {}
+        self._peaks: list[Peak | None] = []
+        self._census(LIKELIHOOD)
+
+    def _census(self, objective: str) -> Census:
+        if objective not in self._censuses:
+            parts = (self._forms, self.parameters.profiles(), self._choice, self._choices_per_row())
+            self._censuses[objective] = self._matching.census(*parts, merge=objective == LIKELIHOOD)
+        return self._censuses[objective]
+
+    def _players(self, values: Array, objective: str, params: Array | None = None) -> list[Players]:
+        """Each population's types at ``values``, with derivatives if ``params`` is given."""
+        populations = self._census(objective).populations
+        rows = np.concatenate([people.rows for people in populations])
+        jacobian = np.zeros((values.shape[1], len(rows), 0))
+        if params is not None:
+            units = np.eye(values.shape[1])
+            jacobian = np.array([self.parameters.chain(params, np.tile(unit, (len(rows), 1)), rows) for unit in units])
+        return [Players.at(people, values[people.rows], jacobian[:, people.types]) for people in populations]
+
+    def _branch(self, players: Players) -> Branch:
+        if not players.alike:
+            return players.ray()
+        return self._common(players.population.form, None if players.r is None else float(players.r[0]))
+
+    def _respond(self, players: Players, objective: str, score: bool = False) -> Response:
+        if objective == EMPIRICAL:
+            return Response(players, players.population.observed, score)
+        return equilibrium(players, self._branch(players), score)
+
+    def _evaluate(
+        self, values: Array, *, score: bool, by_row: bool = False, params: Any = None, objective: str = LIKELIHOOD
+    ) -> tuple[Array, Any]:
+        census, width = self._census(objective), max(form.width for form in self._played)
+        logp, scores = np.zeros((census.n_types, width)), np.zeros((census.n_types, width, len(self.param_names)))
+        for players in self._players(values, objective, params if score else None):
+            people = players.population
+            place = people.types, slice(people.form.width)
+            if not np.isfinite(players.tables).all():
+                logp[place] = scores[place] = np.nan
+            elif people.counts.any():
+                response = self._respond(players, objective, score)
+                logp[place] = response.logp
+                if score:
+                    scores[place] = (
+                        response.two_step_scores() if objective == EMPIRICAL else response.equilibrium_scores()
+                    )
+        weight, entry = self._choices_per_row(), census.row_type * width + np.maximum(self._choice, 0)
+        if not score:
+            return weight * logp.ravel()[entry], None
+        return weight * logp.ravel()[entry], weight[:, None] * scores.reshape(logp.size, -1)[entry]
+
+    def _kernel(self, values: Array, objective: str) -> Any:
+        return partial(self._evaluate, objective=objective)
+
+    def _objective_options(self, objective: str, seed: Any, given: dict[str, Any]) -> dict[str, Any]:
+        for people in self._census(EMPIRICAL).populations if objective == EMPIRICAL else ():
+            for block in people.form.block[np.isnan(people.observed) & people.counts.any()]:
+                raise ValueError(
+                    f"objective='empirical' needs every role's choices, but role {people.form.roles[block]!r} has no "
+                    f"observations in {people.form.name} with {self.panel.where(people.rows[0])}. Add them, or leave "
+                    "out objective=."
+                )
+        return super()._objective_options(objective, seed, given)
+
+    def _scan(self) -> list[Peak | None]:
+        """For each free parameter that is a lambda, its best value if all players had it."""
+        if not self._peaks:
+            parameters, populations = self.parameters, self._census(LIKELIHOOD).populations
+            r = float(parameters.values(parameters.start())[:, 1].mean()) if len(parameters.structural) > 1 else None
+            design, peaks = parameters.designs.get("lambda"), []
+            for slot in parameters.free_slots:
+                counts: dict[Form, Array] = {}
+                for people in populations if slot.parameter == "lambda" and slot.term is None else ():
+                    own = people.counts
+                    if design is not None:
+                        own = own * (design.values[people.rows, None] == design.names.index(str(slot.cell)))
+                    if own.any():
+                        counts[people.form] = counts.get(people.form, 0) + people.pool(own)
+                line = Line([self._common(form, r) for form in counts], list(counts.values()))
+                peaks.append(line.peak(*slot.bounds) if counts else None)
+            self._peaks = peaks
+        return self._peaks
+
+    def _starts(self, n_starts: int, seed: Any) -> list[Array]:
+        starts = super()._starts(n_starts, seed)
+        for j, peak in enumerate(self._scan()):
+            # Near the Nash limit the likelihood is too flat for other parameters to be searched from there.
+            if peak is not None and (self._lone or peak.level < 50 * self.parameters.region.scale[j]):
+                starts[0][j] = peak.level
+        return starts
+
+    def _maximize(self, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
+        peak = self._peaks[0] if self._lone and self._peaks else None
+        from_peak = peak is not None and starts[0][0] == peak.level
+        if objective.name == EMPIRICAL:
+            if from_peak and search.maxiter:
+                starts = [self.parameters.start(), *starts[1:]]
+            if objective.weights is not None:
+                objective = Objective(self._reweighted(objective.weights), EMPIRICAL)
+        elif peak is not None and from_peak and len(starts) == 1 and objective.weights is None:
+            quiet = not search.disp and search.callback is None
+            basis = self.parameters.region.scale[None]
+            curvature = Curvature(basis, peak.information * basis**2)
+            if quiet and peak.information > 0 and not curvature.unidentified.any():
+                return Estimate(starts[0], peak.value, True, "converged", 1, curvature, start_values=[peak.value])
+        return maximize_to_nash(objective, starts, search, self._beyond_limit)
+
+    def _beyond_limit(self, params: Array) -> float:
+        """A lambda at which every game is at its Nash limit."""
+        players = self._players(self.parameters.values(params), LIKELIHOOD)
+        return 1.01 * LIMIT / min(spread(each.tables) for each in players)
+
+    def _reweighted(self, weights: Array) -> "LogitQRE":
+        """A view in which resampling changes the observed frequencies too."""
+        view = self._with_parameters(self.parameters)
+        # A role that was dropped altogether keeps its frequencies, for the others to respond to.
+        view.frequency = self._choices_per_row() * np.maximum(weights, 1e-12)
+        return view
+
+    def _treatments(self) -> list[Array]:
+        return [*super()._treatments(), self._seats.game]
+
+    def _probabilities(self, values: Array) -> tuple[Array, Array]:
+        """Each panel row's equilibrium probabilities, and the place in ``actions`` of each (-1 for none)."""
+        census, width = self._census(LIKELIHOOD), max(form.width for form in self._played)
+        p, place = np.zeros((census.n_types, width)), np.full((census.n_types, width), -1)
+        for players in self._players(values, LIKELIHOOD):
+            people = players.population
+            p[people.types, : people.form.width] = self._respond(players, LIKELIHOOD).p
+            places = np.full((people.form.n_blocks, width), -1)
+            for block, actions in enumerate(people.form.actions):
+                places[block, : len(actions)] = [self.actions.index(action) for action in actions]
+            place[people.types] = places[people.blocks]
+        return p[census.row_type], place[census.row_type]
+
+    def _predict(self, values: Array) -> pd.DataFrame:
+        p, place = self._probabilities(values)
+        table = np.zeros((len(p), len(self.actions) + 1))
+        np.put_along_axis(table, place, p, axis=1)
+        return self.panel.to_user(table[:, :-1], self.actions)
+
+    def _simulate(self, values: Array, rng: np.random.Generator) -> pd.DataFrame:
+        p, place = self._probabilities(values)
+        sizes = (place >= 0).sum(axis=1)
+        if self.frequency is None:
+            drawn = place[np.arange(len(p)), np.minimum(redraw.choices(p, rng), sizes - 1)]
+            return self._with_choices(np.where(self._choice >= 0, drawn, -1), self.actions)
+        count, table = self._keywords["count"], self.source.table.copy()
+        cell = self._census(EMPIRICAL).row_type
+        if self._keywords["subject"] is not None:
+            cell = col.combine([cell, self.panel.subject])
+        others = table.drop(columns=[count, self.source.outcome]).iloc[self.panel.order]
+        drawn = redraw.counts(self.frequency, self._choice, p, sizes, cell, others, self.panel.where, rng)
+        whole = pd.api.types.is_integer_dtype(table[count])
+        table[count] = self.panel.unsort(drawn.round().astype(np.int64) if whole else drawn)
+        return table

@@ -150,7 +150,7 @@ class LogitQREResults(PanelResults):
 def _draw_branch(axis: Any, players: Players) -> None:
     people, branch = players.population, players.ray(fine=True)
     form, strategies, observed = people.form, np.exp(branch.points), people.observed
-    at_limit = players.level > 0.99 * branch.limit
+    at_limit = bool(players.level > 0.99 * branch.limit)
     moving = np.abs(strategies - strategies[-1]).max(axis=1) > 0.005
     end = max(branch.levels[moving].max(initial=0), 10 / branch.unit, 0 if at_limit else 3 * players.level)
     x = end if at_limit else players.level

@@ -1,0 +1,79 @@
+"""Choice frequencies in a series of games, and their sampling covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gamemetrics.core import columns as col
+from gamemetrics.core.typing import Array
+from gamemetrics.qre.forms import Form
+
+
+@dataclass
+class Sample:
+    """What a test needs.
+
+    Attributes
+    ----------
+    form : the layout that all the games share.
+    tables : centred utilities, game x block x cell.
+    frequencies : game x strategies.
+    root : game x strategies x directions. Its product with its transpose is the frequencies' covariance.
+    size : the mean number of choices per game and role.
+    """
+
+    form: Form
+    tables: Array
+    frequencies: Array
+    root: Array
+    size: float
+
+
+def _square_root(covariance: Array) -> Array:
+    """The symmetric root, which unlike eigenvectors is the same on every machine."""
+    values, vectors = np.linalg.eigh(covariance)
+    # Rounding must not give a variance to a frequency that has none.
+    values = np.where(values > 1e-13 * values.max(axis=-1, keepdims=True).clip(1e-10), values, 0)
+    return (vectors * np.sqrt(values)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+
+
+def independent_root(form: Form, means: Array, sizes: Array, products: Array | None = None) -> Array:
+    """The root when each game and block's ``means`` are over ``sizes`` independent draws.
+
+    ``products`` are the draws' mean outer products; by default those of single choices.
+    """
+    n_games, n = means.shape
+    products = means[:, :, None] * np.eye(n) if products is None else products
+    within = form.block[:, None] == form.block
+    covariance = (products - means[:, :, None] * means[:, None]) * within / sizes[:, form.block, None]
+    root = np.zeros((n_games, n, n_games, n))
+    root[np.arange(n_games), :, np.arange(n_games)] = _square_root(covariance)
+    return root.reshape(n_games, n, -1)
+
+
+def tally(form: Form, entry: Array, weight: Array, n_games: int, unit: Array | None = None) -> Array:
+    """Counts by unit, game and strategy, from each choice's ``entry = game * form.n + strategy``."""
+    n_units, width = 1 if unit is None else int(unit.max()) + 1, n_games * form.n
+    counts = np.bincount(entry if unit is None else unit * width + entry, weight, n_units * width)
+    return counts.reshape(n_units, n_games, form.n)
+
+
+def block_totals(form: Form, counts: Array) -> Array:
+    """Sums over the actions of each block."""
+    return np.add.reduceat(counts, form.edges[:-1], axis=-1)
+
+
+def clustered_root(form: Form, entry: Array, weight: Array, frequencies: Array, ways: list[Array]) -> Array:
+    """The root when choices may be dependent within clusters, across games and roles."""
+    n_games, n = frequencies.shape
+    covariance = np.zeros((n_games * n, n_games * n))
+    signed = [(1, way) for way in ways] + [(-1, col.combine(ways))] * (len(ways) == 2)
+    for sign, way in signed:
+        counts = tally(form, entry, weight, n_games, way)
+        sizes = block_totals(form, counts)[:, :, form.block]
+        total = sizes.sum(axis=0)
+        # A cluster pulls the mean towards itself by its share of that game and role. With equal clusters
+        # the correction is G / (G - 1), where G counts only those that played there.
+        deviations = ((counts - sizes * frequencies) / total / np.sqrt(1 - sizes / total)).reshape(len(counts), -1)
+        covariance += sign * deviations.T @ deviations
+    return _square_root(covariance).reshape(n_games, n, -1)

@@ -53,7 +53,7 @@ class Form:
 
     def expected(self, tables: Array, blocks: Array, strategies: Array) -> tuple[Array, Array]:
         """Expected utilities (table x action) and their derivatives with respect to the strategies."""
-        strategies = np.ascontiguousarray(np.broadcast_to(strategies, (len(tables), self.n)))
+        strategies = strategies + np.zeros((len(tables), 1))
         return _kernel.expected_payoffs(self.shape, self.owner, self.edges, tables, self.seats[blocks], strategies)
 
     def centred(self, tables: Array, blocks: Array) -> Array:

@@ -23,12 +23,34 @@ def batches(n_columns: int, n_games: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, n_columns, size))
 
 
+class Edges:
+    """Weights, and their sampling error to first order.
+
+    ``changes(moves)`` gives the weights' changes for changes in the frequencies (game x strategies x columns).
+    """
+
+    def __init__(self, weights: Array, changes: Callable[[Array], Array], root: Array) -> None:
+        self._weights, self._changes, self._root = weights.reshape(-1, 1), changes, root
+        self._jacobian = changes(root) if weights.size * root.shape[2] <= _MOST_WEIGHTS else None
+
+    def errors(self, draws: Array) -> Array:
+        """The weights' errors for columns of standardised draws."""
+        return self._changes(self._root @ draws) if self._jacobian is None else self._jacobian @ draws
+
+    def sums(self, terms: Array, size: float) -> tuple[Array, Array]:
+        """The sums of the weights ``terms`` and their standard errors, with rounding error removed."""
+        root, values = self._root, _cycles.cycle_sums(self._weights, terms, False)
+        in_batches = (self._changes(root[:, :, at]) for at in batches(root.shape[2], len(root)))
+        parts = in_batches if self._jacobian is None else [self._jacobian]
+        errors = np.sqrt(sum(_cycles.cycle_sums(part, terms, True) for part in parts))
+        return np.where(np.abs(values) > ROUNDING * size, values, 0), np.where(errors > ROUNDING * size, errors, 0)
+
+
 @dataclass
 class Inequalities:
     """Inequality i holds if ``slack[i] >= 0``. Those without variance have ``std_err`` 0 and ``t`` NaN.
 
-    ``edges(moves)`` is the change in the edge weights for changes in the frequencies (game x strategies
-    x columns). The sum of its rows ``terms[i]``, times ``scale[i]``, is the change in ``t[i]``.
+    The sum of the errors of the edges ``terms[i]``, times ``scale[i]``, is the error of ``t[i]``.
     """
 
     games: Array
@@ -37,7 +59,7 @@ class Inequalities:
     t: Array
     terms: Array
     scale: Array
-    edges: Callable[[Array], Array]
+    edges: Edges
     more: dict[str, Array] = field(default_factory=dict)
 
 
@@ -68,14 +90,6 @@ class Role:
         p, u = moves[:, self.own], self._slopes @ moves
         return np.concatenate([p, -p, u, -u]).reshape(-1, moves.shape[-1])
 
-    def measure(self, weights: Array, edges: Callable[[Array], Array], terms: Array, size: float) -> tuple[Array, ...]:
-        """The sums ``terms`` of ``weights`` and their standard errors, with rounding error removed."""
-        root = self.sample.root
-        values = _cycles.cycle_sums(weights.reshape(-1, 1), terms, False)
-        parts = (_cycles.cycle_sums(edges(root[:, :, at]), terms, True) for at in batches(root.shape[2], len(root)))
-        errors = np.sqrt(sum(parts))
-        return tuple(np.where(np.abs(x) > ROUNDING * size, x, 0) for x in (values, errors))
-
 
 def _inverse(errors: Array) -> Array:
     return np.divide(1, errors, out=np.zeros(errors.shape), where=errors > 0)
@@ -89,10 +103,11 @@ def longest_cycle(n_games: int, n_actions: int, limit: int | None) -> int:
 def cyclic(role: Role, limit: int | None) -> Inequalities:
     """Cyclic monotonicity: an inequality for each cycle of games."""
     games, terms = list_cycles(len(role.p), longest_cycle(len(role.p), role.p.shape[1], limit))
-    slack, errors = role.measure(role.weights(), role.weight_changes, terms, role.spread)
+    edges = Edges(role.weights(), role.weight_changes, role.sample.root)
+    slack, errors = edges.sums(terms, role.spread)
     scale = _inverse(errors)
     t = np.where(errors > 0, slack * scale, np.nan)
-    return Inequalities(games, slack, errors, t, terms, scale, role.weight_changes)
+    return Inequalities(games, slack, errors, t, terms, scale, edges)
 
 
 def cumulative_rank(role: Role, known: bool) -> Inequalities:
@@ -106,7 +121,7 @@ def cumulative_rank(role: Role, known: bool) -> Inequalities:
     first, second = pairs[:, :1], pairs[:, 1:]
     order = np.argsort(np.round((role.u[pairs[:, 0]] - role.u[pairs[:, 1]]) / role.spread, 10), axis=1, kind="stable")
     before, after = first * n + order, second * n + order
-    levels = np.concatenate([role.p, -role.p, role.u, -role.u])
+    edges = Edges(np.concatenate([role.p, -role.p, role.u, -role.u]), role.level_changes, role.sample.root)
 
     # Row k - 1 of each pair adds up the top k actions.
     inside = np.arange(n) <= np.arange(n - 1)[:, None]
@@ -114,14 +129,14 @@ def cumulative_rank(role: Role, known: bool) -> Inequalities:
     terms = np.full((len(pairs), n - 1, 2 * n), -1, dtype=np.intc)
     terms[:] = np.where(inside[:, :, None], both, -1).reshape(terms.shape)
     terms = terms.reshape(-1, 2 * n)
-    slack, errors = role.measure(levels, role.level_changes, terms, 1.0)
+    slack, errors = edges.sums(terms, 1.0)
     scale = _inverse(errors)
     t = np.where(errors > 0, slack * scale, np.nan)
 
     high, low = np.triu_indices(n, 1)
     parts = [after[:, high], before[:, high] + size, after[:, low] + size, before[:, low]]
     gap_terms = (np.stack(parts, axis=-1).reshape(-1, 4) + 2 * size).astype(np.intc)
-    gaps, gap_errors = role.measure(levels, role.level_changes, gap_terms, role.spread)
+    gaps, gap_errors = edges.sums(gap_terms, role.spread)
     gap_t = np.where(gap_errors > 0, np.abs(gaps) * _inverse(gap_errors), np.inf)
     across = np.where(inside[:, high] & ~inside[:, low], gap_t.reshape(len(pairs), 1, -1), np.nan)
     closest = (np.nanargmin(np.minimum(across, 1e300), axis=2) + len(high) * np.arange(len(pairs))[:, None]).ravel()
@@ -132,4 +147,4 @@ def cumulative_rank(role: Role, known: bool) -> Inequalities:
         terms[unclear, :4], t[unclear], scale[unclear] = gap_terms[which], sign * gap_t[which], sign / gap_errors[which]
     top = np.where(inside, order[:, None], -1).reshape(-1, n)
     more = {"top": top, "ranking_t": gap_t[closest]}
-    return Inequalities(np.repeat(pairs, n - 1, axis=0), slack, errors, t, terms, scale, role.level_changes, more)
+    return Inequalities(np.repeat(pairs, n - 1, axis=0), slack, errors, t, terms, scale, edges, more)

@@ -29,12 +29,19 @@ class Sample:
     size: float
 
 
-def _square_root(covariance: Array) -> Array:
-    """The symmetric root, which unlike eigenvectors is the same on every machine."""
-    values, vectors = np.linalg.eigh(covariance)
+def _square_root(covariance: Array, block: Array) -> Array:
+    """A root with a column for each frequency but the last of its ``block``, which the others determine.
+
+    It is built on the symmetric root, which unlike eigenvectors is the same on every machine.
+    """
+    free = np.flatnonzero(block[:-1] == block[1:])
+    values, vectors = np.linalg.eigh(covariance[..., free[:, None], free])
     # Rounding must not give a variance to a frequency that has none.
-    values = np.where(values > 1e-13 * values.max(axis=-1, keepdims=True).clip(1e-10), values, 0)
-    return (vectors * np.sqrt(values)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+    values = np.where(values > np.maximum(1e-13 * values[..., -1:], 1e-16), values, 0)
+    expand = np.zeros((len(block), len(free)))
+    expand[free, np.arange(len(free))] = 1
+    expand[np.searchsorted(block, block[free], side="right") - 1, np.arange(len(free))] = -1
+    return expand @ (vectors * np.sqrt(values)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
 
 
 def independent_root(form: Form, means: Array, sizes: Array, products: Array | None = None) -> Array:
@@ -46,8 +53,8 @@ def independent_root(form: Form, means: Array, sizes: Array, products: Array | N
     products = means[:, :, None] * np.eye(n) if products is None else products
     within = form.block[:, None] == form.block
     covariance = (products - means[:, :, None] * means[:, None]) * within / sizes[:, form.block, None]
-    root = np.zeros((n_games, n, n_games, n))
-    root[np.arange(n_games), :, np.arange(n_games)] = _square_root(covariance)
+    root = np.zeros((n_games, n, n_games, n - form.n_blocks))
+    root[np.arange(n_games), :, np.arange(n_games)] = _square_root(covariance, form.block)
     return root.reshape(n_games, n, -1)
 
 
@@ -76,4 +83,5 @@ def clustered_root(form: Form, entry: Array, weight: Array, frequencies: Array, 
         # the correction is G / (G - 1), where G counts only those that played there.
         deviations = ((counts - sizes * frequencies) / total / np.sqrt(1 - sizes / total)).reshape(len(counts), -1)
         covariance += sign * deviations.T @ deviations
-    return _square_root(covariance).reshape(n_games, n, -1)
+    block = (np.arange(n_games)[:, None] * form.n_blocks + form.block).ravel()
+    return _square_root(covariance, block).reshape(n_games, n, -1)

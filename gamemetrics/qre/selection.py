@@ -54,16 +54,16 @@ class Selection:
         With ``df`` the draws are multivariate t, as when a covariance rests on few clusters.
         """
         rng, kappa = np.random.default_rng(seed), self.kappa_at(sample.size)
-        n_games, n, n_directions = sample.root.shape
+        n_games, _, n_directions = sample.root.shape
         shifts = [np.fmax(role.t, 0) / kappa for role in roles]
         stretch = None if df is None else np.sqrt(df / rng.chisquare(df, self.reps))
         draws = np.empty((len(roles), self.reps))
         for at in batches(self.reps, n_games):
-            normal = rng.standard_normal((len(draws[0, at]), n_directions)).T
-            moves = sample.root.reshape(-1, n_directions) @ (normal if stretch is None else normal * stretch[at])
+            noise = rng.standard_normal((n_directions, len(draws[0, at])))
+            if stretch is not None:
+                noise *= stretch[at]
             for i, role in enumerate(roles):
-                edges = role.edges(moves.reshape(n_games, n, -1))
-                draws[i, at] = _cycles.statistics(edges, role.terms, role.scale, shifts[i])
+                draws[i, at] = _cycles.statistics(role.edges.errors(noise), role.terms, role.scale, shifts[i])
         return draws
 
 

@@ -116,7 +116,7 @@ def run(test: "InequalityTest", views: list[View], how: Selection, seed: int) ->
         enough = complete.sum(axis=1) >= 2
         subsets = {ALL: list(range(len(view.tested)))} if len(view.tested) > 1 else {}
         subsets.update({roles[block]: [i] for i, block in enumerate(view.tested)})
-        played = sizes[:, :, view.tested].any(axis=1)
+        played = sizes[:, :, view.tested].sum(axis=1) > 0
         for name, members in subsets.items():
             left_out[name] = [labels[s] for s in np.flatnonzero(played[:, members].any(axis=1) & ~enough)]
         for s in np.flatnonzero(enough):

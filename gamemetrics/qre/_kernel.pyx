@@ -275,6 +275,19 @@ cdef class System:
         memset(self.normal, 0, self.n * sizeof(double))
         self.normal[self.n] = 1
 
+    cdef void hold_progress(self, const double* tangent, const double* z) noexcept nogil:
+        """Make ``normal`` measure progress along the tangent, blind to a constant added to a block."""
+        cdef Py_ssize_t b, j
+        cdef double total
+        for j in range(self.n + 1):
+            self.normal[j] = tangent[j] / (1 + fabs(z[j])) ** 2
+        for b in range(self.n_blocks):
+            total = 0
+            for j in range(self.edges[b], self.edges[b + 1]):
+                total += self.normal[j]
+            for j in range(self.edges[b], self.edges[b + 1]):
+                self.normal[j] -= total * exp(z[j])
+
     def trace(self, double end, double longest, Py_ssize_t most):
         """At most ``most`` points of the branch, from uniform play until t passes ``end`` or no step succeeds."""
         cdef Py_ssize_t n = self.n, m = n + 1, count = 1, b, j
@@ -299,8 +312,8 @@ cdef class System:
                 size = relative_length(&tangent[0], here, m)
                 for j in range(m):
                     tangent[j] /= size
-                    self.normal[j] = tangent[j] / (1 + fabs(here[j])) ** 2
                     z[j] = here[j] + h * tangent[j]
+                self.hold_progress(&tangent[0], here)
                 first = self.correct(z, 8, min(LONGEST_CORRECTION, h))
                 sign = self.direction(z) if first >= 0 else 0
                 cosine = 1 / relative_length(self.step, here, m) if sign != 0 else 0
@@ -316,10 +329,34 @@ cdef class System:
                 orientation, count, rejected = sign, count + 1, False
         return path[:count].copy()
 
+    cdef bint pass_through(self, const double* two_points, double t, double* z, double* ends) noexcept nogil:
+        """Put in z the point with this t between two successive points. ``ends`` is room for three."""
+        cdef Py_ssize_t n = self.n, m = n + 1, j
+        cdef double part
+        cdef double* chord = ends + 2 * m
+        memcpy(ends, two_points, 2 * m * sizeof(double))
+        for _ in range(60):
+            part = (t - ends[n]) / (ends[m + n] - ends[n])
+            for j in range(m):
+                chord[j] = ends[m + j] - ends[j]
+                z[j] = ends[j] + part * chord[j]
+            z[n] = t
+            self.hold_t()
+            if relative_length(chord, z, m) < TOLERANCE or self.correct(z, 20, relative_length(chord, z, m)) >= 0:
+                return True
+            # Where the branch stands upright, t is a poor guide: halve the arc instead.
+            for j in range(m):
+                z[j] = ends[j] + chord[j] / 2
+            self.hold_progress(chord, z)
+            if self.correct(z, 20, 1.0) < 0:
+                break
+            memcpy(ends + (0 if (z[n] <= t) == (ends[n] <= t) else m), z, m * sizeof(double))
+        return False
+
     def locate(self, const double[:, ::1] points, const double[::1] targets):
         """Every point at which a traced branch passes a target t: which target, the point, and its slope in t."""
         cdef Py_ssize_t n = self.n, i, j, k, count = 0
-        cdef double part
+        cdef double[::1] ends = np.empty(3 * (n + 1))
         if points.shape[1] != n + 1:
             raise ValueError("The points do not belong to this game.")
         for k in range(targets.shape[0]):
@@ -330,16 +367,11 @@ cdef class System:
         cdef double[:, :, ::1] out = values
         count = 0
         with nogil:
-            self.hold_t()
             for k in range(targets.shape[0]):
                 for i in range(points.shape[0] - 1):
                     if (points[i, n] <= targets[k]) == (points[i + 1, n] <= targets[k]):
                         continue
-                    part = (targets[k] - points[i, n]) / (points[i + 1, n] - points[i, n])
-                    for j in range(n):
-                        out[0, count, j] = points[i, j] + part * (points[i + 1, j] - points[i, j])
-                    out[0, count, n] = targets[k]
-                    if self.correct(&out[0, count, 0], 60, 1.0) < 0:
+                    if not self.pass_through(&points[i, 0], targets[k], &out[0, count, 0], &ends[0]):
                         continue
                     if self.direction(&out[0, count, 0]) == 0:
                         for j in range(n):

@@ -100,10 +100,12 @@ class InequalityResults(Report):
     def _notes(self) -> list[str]:
         facts, notes = self._facts, []
         if facts["clusters"]:
-            law = "" if facts["df"] is None else f"; draws are t with {facts['df']} degrees of freedom"
+            df = facts["df"]
+            span = f"{df[0]} to {df[-1]}" if len(df) > 1 else df[0]
+            law = f"; draws are t with {span} degrees of freedom" if facts["use_t"] else ""
             notes.append(f"Clustered by {' and '.join(facts['clusters'])}{law}.")
-            if facts["df"] is None and facts["fewest_clusters"] < _FEW_CLUSTERS:
-                notes.append(f"A game and role has only {facts['fewest_clusters']} clusters: the test over-rejects.")
+            if not facts["use_t"] and df[0] + 1 < _FEW_CLUSTERS:
+                notes.append(f"A game and role has only {df[0] + 1} clusters: normal draws may over-reject.")
         else:
             notes.append("Choices are taken as independent. If subjects choose repeatedly, use cov_type='cluster'.")
         if self.n_left_out:

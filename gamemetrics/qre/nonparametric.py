@@ -21,7 +21,7 @@ from gamemetrics.games import Game
 from gamemetrics.qre import subjects
 from gamemetrics.qre.inequalities import Inequalities
 from gamemetrics.qre.inequality_results import InequalityResults
-from gamemetrics.qre.sample import Sample, block_totals, clustered_root, independent_root, tally
+from gamemetrics.qre.sample import Pools, Sample, block_totals, clustered_root, independent_root, tally
 from gamemetrics.qre.selection import Selection
 from gamemetrics.qre.series import Series
 from gamemetrics.qre.subject_results import QRERiskProfile, QRESubjectResults
@@ -136,19 +136,19 @@ class InequalityTest:
             raise ValueError("This test has no subject= to cluster by. Pass cov_kwds={'groups': 'column'}.")
         return read_groups(self._series.panel, groups, self._series.weight > 0)
 
-    def _clustered(self, ways: list[tuple[Array, list[Any], str]]) -> tuple[Array, int]:
-        """The covariance's root, and the fewest clusters in any game and role."""
+    def _clustered(self, ways: list[tuple[Array, list[Any], str]]) -> tuple[Array, Pools]:
+        """The covariance's root, and the clusters that it rests on."""
         series, form, used = self._series, self._series.form, self._series.weight > 0
-        entry, weight, fewest = series.entry[used], series.weight[used], []
+        entry, weight, played = series.entry[used], series.weight[used], []
         for codes, _, name in ways:
-            present = (block_totals(form, tally(form, entry, weight, len(series.forms), codes[used])) > 0).sum(axis=0)
-            for g, block in np.argwhere(present < 2):
+            played.append(block_totals(form, tally(form, entry, weight, len(series.forms), codes[used])) > 0)
+            for g, block in np.argwhere(played[-1].sum(axis=0) < 2):
                 raise ValueError(
                     f"Role {form.roles[block]!r} in game {series.labels[g]!r} was played by a single {name}, from "
                     "which no variance can be estimated. Cluster by something finer, or leave out that game."
                 )
-            fewest.append(int(present.min()))
-        return clustered_root(form, entry, weight, series.frequencies, [way[0][used] for way in ways]), min(fewest)
+        root = clustered_root(form, entry, weight, series.frequencies, [way[0][used] for way in ways])
+        return root, Pools.of(played)
 
     def fit(
         self,
@@ -178,8 +178,8 @@ class InequalityTest:
         method : {"gms", "least_favorable"}
             Generalised moment selection, or critical values as if every inequality were binding.
         use_t : bool, optional
-            With clusters, whether draws are t with one degree of freedom less than the fewest clusters
-            in any game and role, as by default, rather than normal.
+            With clusters, whether the draws are t, as by default, rather than normal. The degrees of
+            freedom are one less than the fewest clusters in a game and role.
 
         Returns
         -------
@@ -190,9 +190,11 @@ class InequalityTest:
         selection, ways = Selection.read(reps, kappa, method), self._read_clusters(cov_type, cov_kwds)
         if use_t and not ways:
             raise ValueError("use_t counts clusters, so it needs cov_type='cluster'.")
-        root, fewest = self._clustered(ways) if ways else (independent_root(form, series.frequencies, series.sizes), 0)
+        root, pools = (
+            self._clustered(ways) if ways else (independent_root(form, series.frequencies, series.sizes), None)
+        )
         sample = Sample(form, self._tables, series.frequencies, root, float(series.sizes.mean()))
-        roles, df = self._inequalities(sample, self._blocks), fewest - 1 if ways and use_t in (None, True) else None
+        roles, use_t = self._inequalities(sample, self._blocks), bool(ways) if use_t is None else bool(use_t)
         facts = {
             "outcome": str(self._source.outcome),
             "games": series.labels,
@@ -203,8 +205,8 @@ class InequalityTest:
             "kappa": selection.kappa_at(sample.size),
             "cov_type": cov_type,
             "clusters": {name: len(labels) for _, labels, name in ways},
-            "fewest_clusters": fewest,
-            "df": df,
+            "df": [] if pools is None else sorted(set(pools.df.tolist())),
+            "use_t": use_t,
             "notes": self._notes(),
         }
         if certain := sum(int(((role.std_err == 0) & (role.slack < 0)).sum()) for role in roles):
@@ -213,7 +215,7 @@ class InequalityTest:
                 "statistic leaves them out and understates the evidence. See the results' moments.",
                 InferenceWarning,
             )
-        return self.results_class(roles, selection.simulate(sample, roles, seed, df), facts)
+        return self.results_class(roles, selection.simulate(sample, roles, seed, pools if use_t else None), facts)
 
     def fit_by_subject(
         self,

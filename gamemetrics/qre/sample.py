@@ -19,6 +19,7 @@ class Sample:
     tables : centred utilities, game x block x cell.
     frequencies : game x strategies.
     root : game x strategies x directions. Its product with its transpose is the frequencies' covariance.
+        Each game has the same number of directions, in order, which move only the games of its pool.
     size : the mean number of choices per game and role.
     """
 
@@ -27,6 +28,30 @@ class Sample:
     frequencies: Array
     root: Array
     size: float
+
+
+@dataclass
+class Pools:
+    """Sets of games that share no cluster with other sets, so that their variances are estimated apart.
+
+    Attributes
+    ----------
+    of_game : each game's set.
+    df : for each set, one less than the fewest clusters in any of its games and roles.
+    """
+
+    of_game: Array
+    df: Array
+
+    @classmethod
+    def of(cls, played: list[Array]) -> "Pools":
+        """From whether each cluster played each game and role, for each way of clustering."""
+        from scipy.sparse.csgraph import connected_components
+
+        games = np.concatenate(played).any(axis=2).astype(float)
+        n_pools, of_game = connected_components(games.T @ games)
+        fewest = np.min([way.sum(axis=0).min(axis=1) for way in played], axis=0)
+        return cls(of_game, np.array([fewest[of_game == pool].min() - 1 for pool in range(n_pools)]))
 
 
 def _square_root(covariance: Array, block: Array) -> Array:

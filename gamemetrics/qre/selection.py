@@ -11,7 +11,7 @@ from gamemetrics.core.exceptions import check_count, check_option
 from gamemetrics.core.typing import Array
 from gamemetrics.qre import _cycles
 from gamemetrics.qre.inequalities import Inequalities, batches
-from gamemetrics.qre.sample import Sample
+from gamemetrics.qre.sample import Pools, Sample
 
 _POWERS = {"log^1/2": 1 / 2, "log^1/4": 1 / 4, "log^1/8": 1 / 8}
 KAPPAS = (*_POWERS, "loglog")
@@ -48,20 +48,21 @@ class Selection:
         log = math.log(size)
         return 5 * (math.sqrt(2 * math.log(log)) if self.kappa == "loglog" else log ** _POWERS[self.kappa])
 
-    def simulate(self, sample: Sample, roles: Sequence[Inequalities], seed: Any, df: int | None = None) -> Array:
+    def simulate(self, sample: Sample, roles: Sequence[Inequalities], seed: Any, pools: Pools | None = None) -> Array:
         """Each role's part of the statistic (role x draw), from draws of the frequencies' sampling error.
 
-        With ``df`` the draws are multivariate t, as when a covariance rests on few clusters.
+        With ``pools`` the draws are multivariate t in each, as suits a covariance that rests on few clusters.
         """
         rng, kappa = np.random.default_rng(seed), self.kappa_at(sample.size)
         n_games, _, n_directions = sample.root.shape
         shifts = [np.fmax(role.t, 0) / kappa for role in roles]
-        stretch = None if df is None else np.sqrt(df / rng.chisquare(df, self.reps))
         draws = np.empty((len(roles), self.reps))
         for at in batches(self.reps, n_games):
             noise = rng.standard_normal((n_directions, len(draws[0, at])))
-            if stretch is not None:
-                noise *= stretch[at]
+            if pools is not None:
+                df = pools.df[:, None]
+                stretch = np.sqrt(df / rng.chisquare(df, (len(df), noise.shape[1])))
+                noise *= stretch[np.repeat(pools.of_game, n_directions // n_games)]
             for i, role in enumerate(roles):
                 draws[i, at] = _cycles.statistics(role.edges.errors(noise), role.terms, role.scale, shifts[i])
         return draws

@@ -27,6 +27,8 @@ SAME_VALUE = 1e-3
 # Squared lengths of the Newton step, in standard errors.
 _EXACT, _CLOSE_ENOUGH = 1e-10, 1e-5
 _NEWTON_STEPS = 40
+# A probe stops short of the origin, where a flat ray such as a ratio of two weights would end.
+_BACK = 0.99
 
 
 @dataclass
@@ -268,10 +270,10 @@ def _diverging(objective: Objective, params: Array, value: float, region: Region
         # The others follow as they would on the profile likelihood, or not at all.
         for path in (covariance[:, j] / variance[j], np.eye(len(params))[j]):
             reach = np.sign(params[j]) * min(np.sqrt(variance[j]), 3 * region.scale[j])
-            if loss(reach * path) <= 0.005 * reach**2 / variance[j] + noise and loss(-params[j] * path) > 1e-4:
+            if loss(reach * path) <= 0.005 * reach**2 / variance[j] + noise and loss(-_BACK * params[j] * path) > 1e-4:
                 found.append(int(j))
                 break
     outward = np.where(suspects, params, 0)
-    if not found and suspects.sum() > 1 and loss(outward) <= noise and loss(-outward) > 1e-4:
+    if not found and suspects.sum() > 1 and loss(outward) <= noise and loss(-_BACK * outward) > 1e-4:
         found = np.flatnonzero(suspects).tolist()
     return found

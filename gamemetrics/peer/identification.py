@@ -1,0 +1,115 @@
+"""Whether the data can identify the parameters, and the pooled probit that gives them their starting values."""
+
+import numpy as np
+from scipy import optimize, special
+from statsmodels.tools import sm_exceptions
+
+from gamemetrics.core.exceptions import listing
+from gamemetrics.core.formula import refuse_collinear
+from gamemetrics.core.parameter_map import ParameterMap
+from gamemetrics.core.typing import Array
+from gamemetrics.peer.equation import INDEX, Equation
+
+# Under separation Newton's steps shrink only slowly, so a fit that settles this soon proves that there is none.
+_NEWTON_STEPS = 15
+
+
+class SeparationError(sm_exceptions.PerfectSeparationError, ValueError):
+    """Some combination of the regressors never gets a choice wrong, so the likelihood has no maximum."""
+
+
+def probit_terms(bound: Array) -> tuple[Array, Array]:
+    """log cdf(bound) and its derivative."""
+    terms = special.log_ndtr(bound)
+    return terms, np.sqrt(2 / np.pi) / special.erfcx(-bound / np.sqrt(2))
+
+
+def _regressors(equation: Equation, parameters: ParameterMap, params: Array) -> tuple[Array, Array, Array]:
+    """The free coefficients' positions and their regressors once ``vary`` is applied, and the index at ``params``."""
+    chain = equation.chain(parameters.values(params), equation.fitted)
+    structural = np.zeros((len(chain.exog), len(equation.parameters)))
+    structural[:, equation.coefficients] = chain.exog
+    free = np.flatnonzero([equation.column[slot.parameter] in equation.coefficients for slot in parameters.free_slots])
+    return free, parameters.chain(params, structural, equation.fitted.history)[:, free], chain.table[:, INDEX]
+
+
+def refuse_unidentified(equation: Equation, parameters: ParameterMap) -> None:
+    """Raise if the panel is too short for a free parameter, or the regressors are collinear."""
+    rows, free = equation.fitted, {slot.parameter for slot in parameters.free_slots}
+    in_history, in_subject = int(np.bincount(rows.history).max()), int(np.diff(rows.starts).max())
+    if equation.serial and "rho" in free:
+        needed = 2 + (equation.has_effect and "sigma" in free)
+        if in_history < 2 or in_subject < needed:
+            raise ValueError(
+                f"There are too few periods for rho: it needs a history with {needed} choices in the likelihood"
+                f"{', to tell it from sigma' * (needed == 3)}, and the longest has {in_history}. Use "
+                f"errors={'re' if in_subject > 1 else 'iid'!r}, or hold it with fixed={{'rho': ...}}."
+            )
+    for name, needed, present in (("sigma", 2, equation.has_effect), ("theta", 3, equation.has_theta)):
+        if present and name in free and in_subject < needed:
+            raise ValueError(
+                f"There are too few periods for {name}: it needs a subject with {needed} choices in the likelihood, "
+                f"and the most is {in_subject}. Use errors='iid', or hold it with fixed={{{name!r}: ...}}."
+            )
+    if free & set(equation.lag_names) and not equation.sample.timeline.age[rows.rows].any():
+        raise ValueError("There are too few periods for lags: no choice follows another period. Use dynamics=None.")
+    positions, matrix, _ = _regressors(equation, parameters, parameters.start())
+    refuse_collinear(matrix, [parameters.names[j] for j in positions], "the probit index")
+
+
+def pooled_probit(equation: Equation, parameters: ParameterMap, params: Array) -> tuple[Array, Array]:
+    """The positions of the unbounded coefficients, and their estimates if errors were independent."""
+    region, params = parameters.region, params.copy()
+    free, matrix, index = _regressors(equation, parameters, params)
+    # The likelihood cannot run away along a coefficient that has a bound on each side, or a link.
+    unbounded = np.isinf(region.lower[free]) & np.isinf(region.upper[free])
+    unbounded &= np.array([not _has_link(parameters, j) for j in free], dtype=bool)
+    free, sign = free[unbounded], equation.fitted.sign
+    if not len(free):
+        return free, params[free]
+    matrix = matrix[:, unbounded] * sign[:, None]
+    # Orthonormal columns keep the steps accurate when regressors are nearly collinear, as a year and its square are.
+    basis, triangle = np.linalg.qr(matrix)
+    bound, moved = sign * index, np.zeros(len(free))
+    for _ in range(_NEWTON_STEPS):
+        mills = probit_terms(bound)[1]
+        information = (basis * (mills * (mills + bound))[:, None]).T @ basis
+        step = np.linalg.solve(information + 1e-14 * np.eye(len(free)), basis.T @ mills)
+        change = basis @ step
+        bound, moved = bound + change, moved + step
+        if np.abs(change).max() < 1e-4:
+            return free, params[free] + np.linalg.lstsq(triangle, moved, rcond=None)[0]
+    _refuse_separation(equation, matrix, [parameters.names[j] for j in free])
+    return free, params[free]
+
+
+def _has_link(parameters: ParameterMap, j: int) -> bool:
+    slot = parameters.free_slots[j]
+    return slot.term is not None and slot.name != f"{slot.parameter}:{slot.term}"
+
+
+def _refuse_separation(equation: Equation, signed: Array, names: list[str]) -> None:
+    """Look for coefficients that give no choice a negative margin and some a positive one (Konis 2007)."""
+    sizes = np.abs(signed).max(axis=0)
+    signed = signed / np.where(sizes > 0, sizes, 1)
+    distinct = np.unique(signed, axis=0)
+
+    def separated(columns: list[int]) -> Array:
+        part = distinct[:, columns]
+        found = optimize.linprog(-part.sum(axis=0), -part, np.zeros(len(part)), bounds=(-1, 1))
+        return signed[:, columns] @ found.x > 1e-6 if found.success else np.zeros(len(signed), dtype=bool)
+
+    columns = list(range(len(names)))
+    if not (rows := separated(columns)).any():
+        return
+    # Name only the terms that it takes.
+    for j in range(len(names)):
+        others = [i for i in columns if i != j]
+        if others and (fewer := separated(others)).any():
+            columns, rows = others, fewer
+    first = equation.sample.panel.where(int(equation.fitted.rows[np.argmax(rows)]))
+    raise SeparationError(
+        f"Perfect separation: with {listing(names[j] for j in columns)} the index can predict {int(rows.sum())} "
+        f"choices with certainty (first: {first}) and get none wrong, so there is no finite estimate. Remove that "
+        "term, merge its categories, or hold it with fixed= or bounds=."
+    )

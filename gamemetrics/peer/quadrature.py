@@ -1,0 +1,124 @@
+"""Nodes for the forward filter: Gauss-Hermite for the subject effect, Gauss-Legendre for the latent variable.
+
+The nodes follow the parameters at every evaluation, so a search may travel far from its start. What is chosen once
+and then held is each subject's level of refinement.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from gamemetrics.core.typing import Array
+from gamemetrics.peer import _kernel
+
+# A subject's level is raised until the next one changes its log-likelihood by less than this.
+TOLERANCE = 2e-6
+_HERMITE = np.array([8, 16, 24, 40, 64, 96, 160, 256])
+_LEGENDRE = np.array([0, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 128, 160, 192, 256, 384, 512])
+# By level: half of the window, in standard deviations of the error; and the widest gap between grid points, in
+# standard deviations of the error given its neighbours.
+_REACH = np.array([4.8, 5.8, 7.5, 10.0, 14.0, 20.0])
+_SPACING = np.array([1.15, 1.0, 0.9, 0.8, 0.7, 0.6])
+_MOST_FORECAST_NODES = 4096
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Each subject's refinement in the effect and in the latent variable, and the error that remains."""
+
+    effect: Array
+    grid: Array
+    error: Array
+
+
+@cache
+def _hermite() -> tuple[Array, Array, Array]:
+    """All rules end to end: nodes, logs of weights without the normal density, and where each rule starts."""
+    nodes, weights = np.hstack([special.roots_hermitenorm(n) for n in _HERMITE])
+    return nodes, np.log(weights) + nodes**2 / 2, np.cumsum(_HERMITE) - _HERMITE
+
+
+@cache
+def _legendre() -> tuple[Array, Array]:
+    """All rules for [0, 1] end to end, and where each starts."""
+    nodes, weights = np.hstack([special.roots_legendre(n) for n in _LEGENDRE[1:]])
+    return np.array([(nodes + 1) / 2, weights / 2]), np.cumsum(_LEGENDRE) - _LEGENDRE
+
+
+def _ragged(counts: Array) -> tuple[Array, Array, Array]:
+    """For segments of these lengths: their starts, and each entry's segment and place in it."""
+    starts, owner = np.append(0, np.cumsum(counts)).astype(np.intp), np.repeat(np.arange(len(counts)), counts)
+    return starts, owner, np.arange(starts[-1]) - starts[owner]
+
+
+class Quadrature:
+    """The likelihood of a chain, in which subject i owns rows ``starts[i]:starts[i + 1]``."""
+
+    def __init__(self, chain: Array, starts: Array) -> None:
+        self.chain, self.starts = chain, starts
+        self.centre, self.spread, self.least_spread, self.widest, self.narrowest = _kernel.sketch(chain, starts)
+
+    def _grids(self, level: Array) -> tuple[Array, Array]:
+        """Each subject's entry of the Legendre table, and its window."""
+        widths = 2 * _REACH[level] * self.widest
+        needed = np.pi / 2 * widths / (_SPACING[level] * self.narrowest)
+        return np.minimum(np.searchsorted(_LEGENDRE, needed), len(_LEGENDRE) - 1), widths
+
+    def _filter(self, effects: Array, log_widths: Array, node_starts: Array, level: Array) -> _kernel.Filter:
+        (table, offsets), (rule, widths) = _legendre(), self._grids(level)
+        log_weights = log_widths - effects**2 / 2 - np.log(2 * np.pi) / 2
+        grids = (offsets[rule].astype(np.intp), _LEGENDRE[rule].astype(np.intp), widths)
+        return _kernel.Filter(self.chain, self.starts, effects, log_weights, node_starts, table, *grids)
+
+    def loglike(
+        self, effect: Array, grid: Array, score: bool = False, only: Array | bool = True
+    ) -> tuple[Array, Array]:
+        """Each subject's log-likelihood at these levels (0 outside the mask ``only``), and each row's derivatives."""
+        nodes, log_weights, offsets = _hermite()
+        node_starts, subject, place = _ragged(_HERMITE[effect] * only)
+        entry, spread = offsets[effect][subject] + place, self.spread[subject]
+        effects = self.centre[subject] + spread * nodes[entry]
+        return self._filter(effects, log_weights[entry] + np.log(spread), node_starts, grid).loglike(score)
+
+    def choose_levels(self, tolerance: float = TOLERANCE) -> Levels:
+        """The lowest levels that pass the check against the next, first in the effect and then in the grid."""
+        levels = np.zeros((2, len(self.centre)), dtype=np.intp)
+        errors = np.zeros(levels.shape)
+        current = self.loglike(*levels)[0]
+        relevant = (self.least_spread < 1, np.isfinite(self.narrowest))
+        for way, top in enumerate((len(_HERMITE) - 1, len(_REACH) - 1)):
+            unsettled = relevant[way]
+            while unsettled.any():
+                finer = levels.copy()
+                finer[way] += unsettled
+                refined = self.loglike(finer[0], finer[1], only=unsettled)[0]
+                with np.errstate(invalid="ignore"):
+                    change = np.nan_to_num(np.abs(refined - current), nan=np.inf, posinf=np.inf)
+                errors[way, unsettled] = change[unsettled]
+                unsettled = unsettled & (change > tolerance)
+                levels[way] += unsettled
+                current = np.where(unsettled, refined, current)
+                unsettled &= levels[way] < top
+        return Levels(levels[0], levels[1], errors.sum(axis=0))
+
+    def node_counts(self, levels: Levels) -> tuple[int, int]:
+        """The most nodes that any subject has for the effect, and for the latent variable."""
+        return int(_HERMITE[levels.effect].max()), int(_LEGENDRE[self._grids(levels.grid)[0]].max())
+
+    def forecast(self, targets: Array, starts: Array, seen: Array) -> Array:
+        """The probability of a 1 in each target row, given the first ``seen`` rows of its subject's chain.
+
+        The effect's posterior narrows and moves from period to period, so here its nodes are evenly spaced, at less
+        than the least standard deviation that it can have.
+        """
+        sharpness = np.zeros(len(self.centre))
+        np.maximum.at(sharpness, _ragged(np.diff(starts))[1], np.abs(targets[:, 2]))
+        step, reach = 0.9 / np.hypot(1 / self.least_spread, 2 * sharpness), 6.5 + np.abs(self.centre)
+        lanes = np.ceil(np.fmin(2 * reach / step, _MOST_FORECAST_NODES) / _kernel.LANES).astype(np.intp)
+        counts = _kernel.LANES * np.where(sharpness > 0, lanes, 1)
+        node_starts, subject, place = _ragged(counts)
+        effects = reach[subject] * ((2 * place + 1) / counts[subject] - 1)
+        level = np.minimum(self.choose_levels().grid + 1, len(_REACH) - 1)
+        return self._filter(effects, np.zeros(len(effects)), node_starts, level).forecast(targets, starts, seen)

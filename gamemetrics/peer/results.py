@@ -1,0 +1,172 @@
+"""Results of a peer probit fit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gamemetrics.core import plotting
+from gamemetrics.core.exceptions import IntegrationWarning, warn
+from gamemetrics.core.results import PanelResults
+from gamemetrics.peer import accuracy
+from gamemetrics.peer.margins import MarginalEffects
+
+# An error of a quarter of a standard error adds 6% to the mean squared error.
+_MATTERS = 0.25
+_QUADRATURE_MATTERS = 0.01
+
+
+class PeerProbitResults(PanelResults):
+    """Results of ``PeerProbitGHK.fit``."""
+
+    title = "Peer Probit"
+
+    @property
+    def simulation_error(self) -> pd.DataFrame:
+        """What the draws do to each estimate; all zero for a fit that uses none.
+
+        ``sd`` and ``bias`` are over sets of draws, for the same data. ``ratio`` is the root of their summed squares
+        over the nonrobust standard error. The standard errors do not include this error.
+        """
+        table = self.extras.get("simulation_error", np.zeros((len(self._names), 3)))
+        return pd.DataFrame(table, index=self._names, columns=["sd", "bias", "ratio"], copy=True)
+
+    @property
+    def integration_error(self) -> float:
+        """The size of the error in ``llf``: a root mean square over draws, or the change with finer quadrature."""
+        return float(self.extras.get("integration_error", 0.0))
+
+    def _check_fit(self) -> None:
+        super()._check_fit()
+        if self.model._simulated:
+            self._check_draws()
+        elif self.model.errors != "iid":
+            self._check_nodes()
+
+    def _check_draws(self) -> None:
+        model, curvature = self.model, self._estimate.curvature
+        assert curvature is not None
+        bread = curvature.inverse(damped=True)
+        with np.errstate(all="ignore"):
+            sd, bias = accuracy.simulation_error(model, self.params, bread)
+            error = np.hypot(sd, bias)
+            table = np.column_stack([sd[:-1], bias[:-1], error[:-1] / np.sqrt(np.diag(bread))])
+        table[curvature.pinned | curvature.unidentified | np.isin(self._names, self.diverging)] = np.nan
+        self.extras.update(simulation_error=table, integration_error=error[-1])
+        name, ratio = self._worst()
+        if ratio > _MATTERS and self.converged:
+            needed = 2 ** int(np.ceil(np.log2(model.draws * (1.25 * ratio / _MATTERS) ** 2)))
+            sampler = " and sampler='sobol'" * (model.sampler != "sobol")
+            warn(
+                f"With {model.draws} draws the simulation error of {name} is {ratio:.2f} of its standard error. Use "
+                f"integration='quadrature', which has none, or about draws={needed}{sampler}.",
+                IntegrationWarning,
+            )
+
+    def _worst(self) -> tuple[str, float]:
+        ratios = self.simulation_error["ratio"].dropna()
+        return (ratios.idxmax(), ratios.max()) if len(ratios) else ("", 0.0)
+
+    def _check_nodes(self) -> None:
+        model, values = self.model, self._values
+        levels = model._levels(values)
+        nodes = model._quadrature(model._chain(values)).node_counts(levels)
+        self.extras.update(n_nodes=nodes, integration_error=float(levels.error.sum()))
+        # A large sample's small errors add up, but its standard errors are no more affected by them.
+        if not self.integration_error < _QUADRATURE_MATTERS * max(1, self.n_subjects / 1000):
+            worst = model.panel.subject_labels.tolist()[int(np.argmax(levels.error))]
+            warn(
+                f"The finest quadrature still errs by about {self.integration_error:.2g} in the log-likelihood, most "
+                f"for subject {worst!r}. Limit an extreme sigma or rho with bounds=, or look for outlying covariates.",
+                IntegrationWarning,
+            )
+
+    def _details(self) -> dict[str, Any]:
+        model = self.model
+        details = {"Counts as 1": str(model.success), "Dynamics": model.dynamics or "none", "Errors": model.errors}
+        details["Initial Conditions"] = model.initial
+        if model._simulated:
+            details["Integration"] = f"GHK, {model.draws} {model.sampler}"
+        elif model.errors != "iid":
+            details["Integration"] = "quadrature"
+        return details
+
+    def _notes(self) -> list[str]:
+        model, notes = self.model, []
+        if model.initial == "wooldridge":
+            notes.append("The likelihood is conditional on each history's first choice, y0.")
+        if model._simulated:
+            name, ratio = self._worst()
+            estimates = f"at most {ratio:.2f} standard errors ({name}) in the estimates, and " if name else ""
+            adjusted = ", after bias adjustment" * model.bias_adjust
+            notes.append(f"Simulation error{adjusted}: {estimates}{self.integration_error:.2g} in the log-likelihood.")
+        elif model.errors != "iid":
+            effect, grid = self.extras["n_nodes"]
+            nodes = [str(effect)] * model._equation.has_effect + [str(grid)] * (grid > 0)
+            size = f"up to {' x '.join(nodes)} nodes" if nodes else "no nodes"
+            notes.append(f"Quadrature with {size}; error in the log-likelihood about {self.integration_error:.0e}.")
+        return notes
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Mapping[Any, float] | None = None,
+        dummy: bool = False,
+        count: bool = False,
+    ) -> MarginalEffects:
+        """Marginal effects on the probability of a 1, averaged over the subject effect and the error.
+
+        The effects of ``own_lag`` and ``peer_lag`` are state dependence and the peer effect, one period ahead. A
+        coefficient that differs by cell has an effect for each, averaged over that cell's choices.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero", "all"}
+            Average over the choices in the likelihood; put the regressors at their means, medians or zero first;
+            or give each choice's effects, without standard errors.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            Derivatives, elasticities or semi-elasticities.
+        atexog : dict, optional
+            Values at which to hold regressors, by name or position.
+        dummy : bool
+            For regressors that are only 0 or 1, such as a Markov ``own_lag``, the change from 0 to 1.
+        count : bool
+            For regressors that are whole numbers with more than two values, the change per unit.
+
+        Returns
+        -------
+        MarginalEffects
+        """
+        return MarginalEffects(self, at, method, atexog, dummy, count)
+
+    def plot_shares(self, by: Any = None, ax: Any = None) -> Any:
+        """The observed share of 1s and the mean one-step-ahead prediction, by period.
+
+        Parameters
+        ----------
+        by : column or list of columns, optional
+            Draw a line for each of its values, such as the treatments.
+        ax : Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        model, panel = self.model, self.model.panel
+        codes, labels = np.zeros(panel.n_rows, dtype=int), [f"{model.source.outcome} = {model.success}"]
+        if by is not None:
+            codes, index = panel.key(by, "by")
+            labels = list(index)
+        own = np.where(codes[:, None] == np.arange(len(labels)), 1.0, np.nan)
+        names = [", ".join(map(str, label)) if isinstance(label, tuple) else label for label in labels]
+        series = (model._choice, self.predict().to_numpy()[panel.order])
+        figure, (axis,) = plotting.figure_and_axes(ax)
+        plotting.draw_shares(
+            axis, *(plotting.means_by_period(panel, own * s[:, None], names, model.used) for s in series)
+        )
+        axis.set_ylim(0, 1)
+        if by is not None:
+            axis.get_legend().set_title(plotting.literal(", ".join(map(str, index.names))), {"size": "small"})
+        return figure

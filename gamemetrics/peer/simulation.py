@@ -1,0 +1,118 @@
+"""Simulated experiments with peer effects."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy import special
+
+from gamemetrics.core.columns import relabel
+from gamemetrics.core.exceptions import check_count, check_option
+from gamemetrics.core.parameters import Parameter, unknown_parameter
+from gamemetrics.core.source import Source
+from gamemetrics.core.typing import Array
+from gamemetrics.peer.model import PeerProbitGHK
+
+#: The true values in the Monte Carlo study of Liu, Kagel and Lee. Their Polya model adds a discount of 0.7.
+PAPER_PARAMS = {"lag(x)": 1.0, "own_lag": 0.2, "peer_lag": 0.4, "sigma": 0.5**0.5, "rho": 0.4}
+_PAPER_DISCOUNT = 0.7
+
+
+def simulate(
+    params: Mapping[str, Any] | None = None,
+    *,
+    n_periods: int = 15,
+    n_groups: int = 50,
+    group_size: int | Sequence[int] = 4,
+    treatments: Mapping[Any, Mapping[str, Any]] | None = None,
+    dynamics: str | None = "markov",
+    matching: str = "fixed",
+    seed: Any = None,
+) -> pd.DataFrame:
+    """Simulate binary choices with peer effects. The defaults are the design of Liu, Kagel and Lee.
+
+    That design is fitted by ``"y ~ 0 + lag(x)"`` with ``subject="subject", period="period", group="group"``.
+
+    Parameters
+    ----------
+    params : dict, optional
+        Values of ``Intercept``, ``x``, ``lag(x)``, ``own_lag``, ``peer_lag``, ``sigma`` and ``rho``, each 0 unless
+        given, and for Polya dynamics ``discount``. A value may also be a function ``f(rng, n)`` that draws one for
+        each of a treatment's n subjects, who are numbered group by group. By default ``PAPER_PARAMS``.
+    n_periods : int
+    n_groups : int
+        Groups in each treatment.
+    group_size : int or list of int
+        Subjects per group, or in each of a treatment's groups.
+    treatments : dict, optional
+        For each treatment's label, the values that differ from ``params``.
+    dynamics : {"markov", "polya", None}
+    matching : {"fixed", "random"}
+        Groups stay together, or are drawn anew within the treatment in each period.
+    seed : int or Generator, optional
+
+    Returns
+    -------
+    DataFrame
+        ``treatment`` (if any), ``group``, ``subject``, ``period``, the choice ``y`` and the covariate ``x``, which is
+        the paper's: a truncated normal for each period plus a uniform for each subject.
+    """
+    check_option("matching", matching, ("fixed", "random"))
+    if params is None:
+        params = {**PAPER_PARAMS, **({"discount": _PAPER_DISCOUNT} if dynamics == "polya" else {})}
+        params = {name: value for name, value in params.items() if dynamics or not name.endswith("_lag")}
+    rng, arms = np.random.default_rng(seed), dict(treatments or {None: {}})
+    if not all(isinstance(own, Mapping | pd.Series) for own in (params, *arms.values())):
+        raise TypeError("params takes a dict by parameter name, and treatments such a dict for each label.")
+    table = _design(list(arms), _sizes(n_groups, group_size), check_count("n_periods", n_periods), matching, rng)
+
+    source = Source.from_formula("y ~ x + lag(x)", table, patsy.EvalEnvironment([]))
+    # The choices are placeholders, so the checks that real ones get do not apply.
+    source.derived, source.memo["labels"] = True, [0, 1]
+    columns = {name: name for name in ("subject", "period", "group")}
+    model = PeerProbitGHK(source, dynamics=dynamics, integration="quadrature", **columns)  # type: ignore[arg-type]
+    n, declared = model.panel.n_subjects // len(arms), model.parameters.declared
+    values = np.vstack([_subject_values(declared, {**params, **own}, n, rng) for own in arms.values()])
+    return model._simulate(values, rng).drop(columns=["treatment"] * (not treatments))
+
+
+def _sizes(n_groups: int, group_size: Any) -> list[int]:
+    sizes = [group_size] * check_count("n_groups", n_groups) if np.ndim(group_size) == 0 else list(group_size)
+    if len(sizes) != n_groups:
+        raise ValueError(f"group_size lists {len(sizes)} groups, but n_groups is {n_groups}. Make them agree.")
+    return [check_count("group_size", size) for size in sizes]
+
+
+def _design(arms: list[Any], sizes: list[int], n_periods: int, matching: str, rng: np.random.Generator) -> pd.DataFrame:
+    shape = (len(arms), sum(sizes), n_periods)
+    arm, member, period = np.indices(shape)
+    seat = rng.permuted(member, axis=1) if matching == "random" else member
+    normal = special.ndtri(rng.uniform(special.ndtr(-2), special.ndtr(2), shape))
+    x = normal / np.sqrt(2) + np.sqrt(6) * rng.uniform(-0.5, 0.5, (*shape[:2], 1))
+    columns = {
+        "treatment": relabel(arm.ravel(), arms),
+        "group": (arm * len(sizes) + np.repeat(np.arange(len(sizes)), sizes)[seat]).ravel() + 1,
+        "subject": (arm * shape[1] + member).ravel() + 1,
+        "period": period.ravel() + 1,
+        "y": 0,
+        "x": x.ravel(),
+    }
+    return pd.DataFrame(columns)
+
+
+def _subject_values(declared: list[Parameter], given: dict[str, Any], n: int, rng: np.random.Generator) -> Array:
+    names = [parameter.name for parameter in declared]
+    for key in given:
+        if key not in names:
+            raise unknown_parameter(key, names, "params")
+    if "discount" in names and "discount" not in given:
+        raise ValueError("params lacks 'discount', which Polya dynamics need. Give it a value between 0 and 1.")
+    values = np.empty((n, len(names)))
+    for s, parameter in enumerate(declared):
+        value, (lower, upper) = given.get(parameter.name, 0.0), parameter.domain
+        values[:, s] = value(rng, n) if callable(value) else value
+        if not (np.isfinite(values[:, s]) & (values[:, s] >= lower) & (values[:, s] <= upper)).all():
+            raise ValueError(f"params: {parameter.name} must be finite and lie in [{lower:g}, {upper:g}].")
+    return values

@@ -1,11 +1,16 @@
 """How far simulation moves the estimates."""
 
+import copy
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
 from gamemetrics.core.clusters import group_sums
+from gamemetrics.core.curvature import Curvature
+from gamemetrics.core.objective import Objective
+from gamemetrics.core.optimizer import Estimate, Search, maximize
 from gamemetrics.core.typing import Array
 
 if TYPE_CHECKING:
@@ -13,6 +18,8 @@ if TYPE_CHECKING:
 
 # Subjects' errors are independent, so each of them adds degrees of freedom and a few sets of draws are enough.
 N_SETS = 4
+# An estimate of sigma below this is checked for being nothing but noise in the draws.
+_SMALL_SIGMA = 0.25
 
 
 def simulation_error(model: "PeerProbitGHK", params: Array, bread: Array) -> tuple[Array, Array]:
@@ -37,3 +44,34 @@ def simulation_error(model: "PeerProbitGHK", params: Array, bread: Array) -> tup
     together[:, -1] = special.logsumexp(plain[:, :, -1], axis=0) - np.log(N_SETS)
     exact = (N_SETS * together - plain.mean(axis=0)) / (N_SETS - 1)
     return np.sqrt(used.var(axis=0, ddof=1).sum(axis=0)), (used.mean(axis=0) - exact).sum(axis=0)
+
+
+def settle_sigma(objective: Objective, estimate: Estimate, search: Search) -> Estimate:
+    """The estimate, refitted with sigma on its bound where only the draws keep it from there.
+
+    The exact likelihood is even in sigma, but draws give it a slope at 0, which is upwards half of the time. Averaging
+    the likelihood at sigma and minus sigma removes that slope.
+    """
+    parameters, params = objective.model.parameters, estimate.params
+    at_zero = np.zeros(len(params), dtype=bool)
+    for j, slot in enumerate(parameters.free_slots):
+        if slot.parameter == "sigma" and parameters.region.lower[j] == 0 < params[j] < _SMALL_SIGMA:
+            own = params * (np.arange(len(params)) == j)
+            at_zero[j] = estimate.value + objective.value(params - 2 * own) <= 2 * objective.value(params - own)
+    if not at_zero.any():
+        return estimate
+    held, names = copy.copy(parameters), [name for name, zero in zip(parameters.names, at_zero, strict=True) if zero]
+    held.slots = [replace(slot, value=0.0) if slot.name in names else slot for slot in parameters.slots]
+    held._finish()
+    restricted = replace(objective, model=objective.model._with_parameters(held))
+    refit = maximize(restricted, [params[~at_zero]], replace(search, disp=False, callback=None))
+    assert refit.curvature is not None
+    widen = np.eye(len(params))[:, ~at_zero]
+    return replace(
+        refit,
+        params=widen @ refit.params,
+        curvature=Curvature(widen @ refit.curvature.basis, refit.curvature.information),
+        at_bound=[name for name in parameters.names if name in names + refit.at_bound],
+        iterations=refit.iterations + estimate.iterations,
+        start_values=[value - estimate.value + refit.value for value in estimate.start_values],
+    )

@@ -1,9 +1,7 @@
 """The dynamic panel probit with peer effects."""
 
-import copy
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,16 +15,13 @@ from gamemetrics.core.objective import Objective
 from gamemetrics.core.optimizer import Estimate, Search, maximize
 from gamemetrics.core.parallel import root_seed
 from gamemetrics.core.typing import Array, Columns, Kernel
-from gamemetrics.peer import identification
+from gamemetrics.peer import accuracy, identification
 from gamemetrics.peer.data import Sample
 from gamemetrics.peer.draws import DEFAULT_DRAWS, Draws, refuse_oversized
 from gamemetrics.peer.equation import INDEX, Chain, Equation
 from gamemetrics.peer.play import play
 from gamemetrics.peer.quadrature import Levels, Quadrature
 from gamemetrics.peer.results import PeerProbitResults
-
-# A simulated estimate of sigma below this is checked for being nothing but noise in the draws.
-_SMALL_SIGMA = 0.25
 
 
 class PeerProbitGHK(PanelModel):
@@ -211,23 +206,9 @@ class PeerProbitGHK(PanelModel):
 
     def _maximize(self, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
         estimate = maximize(objective, starts, search)
-        if not (self._simulated and self._equation.has_effect and search.maxiter):
-            return estimate
-        # The exact likelihood is even in sigma. Draws add a slope at 0, which can lift the estimate off its bound.
-        region, params, noise = self.parameters.region, estimate.params, []
-        for j, slot in enumerate(self.parameters.free_slots):
-            if slot.parameter == "sigma" and region.lower[j] == 0 < params[j] < _SMALL_SIGMA:
-                own = params * (np.arange(len(params)) == j)
-                if estimate.value + objective.value(params - 2 * own) <= 2 * objective.value(params - own):
-                    noise.append(j)
-        if not noise:
-            return estimate
-        held, at_zero = copy.copy(self.parameters), np.isin(np.arange(len(params)), noise)
-        held.region = replace(region, upper=np.where(at_zero, 0.0, region.upper))
-        start, quiet = np.where(at_zero, 0.0, params), replace(search, disp=False)
-        refit = maximize(replace(objective, model=self._with_parameters(held)), [start], quiet)
-        start_values = [value - estimate.value + refit.value for value in estimate.start_values]
-        return replace(refit, iterations=refit.iterations + estimate.iterations, start_values=start_values)
+        if self._simulated and self._equation.has_effect and search.maxiter:
+            return accuracy.settle_sigma(objective, estimate, search)
+        return estimate
 
     def _treatments(self) -> list[Array]:
         sample = self._sample

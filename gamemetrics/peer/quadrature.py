@@ -12,6 +12,7 @@ from scipy import special
 
 from gamemetrics.core.typing import Array
 from gamemetrics.peer import _kernel
+from gamemetrics.peer.equation import LINKED, LOADING
 
 # A subject's level is raised until the next one changes its log-likelihood by less than this.
 TOLERANCE = 2e-6
@@ -113,8 +114,11 @@ class Quadrature:
         The effect's posterior narrows and moves from period to period, so here its nodes are evenly spaced, at less
         than the least standard deviation that it can have.
         """
-        sharpness = np.zeros(len(self.centre))
-        np.maximum.at(sharpness, _ragged(np.diff(starts))[1], np.abs(targets[:, 2]))
+        owner, sharpness = _ragged(np.diff(starts))[1], np.zeros(len(self.centre))
+        np.maximum.at(sharpness, owner, np.abs(targets[:, LOADING]))
+        # A target may carry on the error of a subject whose own rows are not linked, and who so has no grid yet.
+        carries = np.bincount(owner, targets[:, LINKED], len(sharpness)) > 0
+        self.narrowest[carries & np.isinf(self.narrowest)] = np.sqrt(0.5)
         step, reach = 0.9 / np.hypot(1 / self.least_spread, 2 * sharpness), 6.5 + np.abs(self.centre)
         lanes = np.ceil(np.fmin(2 * reach / step, _MOST_FORECAST_NODES) / _kernel.LANES).astype(np.intp)
         counts = _kernel.LANES * np.where(sharpness > 0, lanes, 1)

@@ -13,7 +13,7 @@ from gamemetrics.core.typing import Array
 from gamemetrics.peer import _kernel
 
 DEFAULT_DRAWS = 1024
-_SOBOL_DIMENSIONS, _BITS = 21201, 32
+SOBOL_DIMENSIONS, _BITS = 21201, 32
 _ASSUMED_MEMORY = 8 * 2**30
 
 
@@ -45,9 +45,9 @@ class Draws:
 def refuse_oversized(starts: Array, n_draws: int, sampler: str) -> None:
     """Raise, before anything is allocated, if the draws would take more than half of the memory."""
     longest = int(np.diff(starts).max())
-    if sampler == "sobol" and longest >= _SOBOL_DIMENSIONS:
+    if sampler == "sobol" and longest >= SOBOL_DIMENSIONS:
         raise ValueError(
-            f"A subject has {longest} choices, but Sobol points have at most {_SOBOL_DIMENSIONS} dimensions. "
+            f"A subject has {longest} choices, but Sobol points have at most {SOBOL_DIMENSIONS} dimensions. "
             "Use integration='quadrature'."
         )
     # Two sets of points exist while the simulation error is measured, and making Sobol points takes floats.

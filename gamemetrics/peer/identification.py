@@ -51,6 +51,14 @@ def refuse_unidentified(equation: Equation, parameters: ParameterMap) -> None:
                 f"There are too few periods for {name}: it needs a subject with {needed} choices in the likelihood, "
                 f"and the most is {in_subject}. Use errors='iid', or hold it with fixed={{{name!r}: ...}}."
             )
+    subject = equation.sample.panel.subject[rows.rows]
+    switches = ((np.diff(rows.sign) != 0) & (np.diff(subject) == 0)).any()
+    limitless = any(slot.parameter == "sigma" and np.isinf(slot.bounds[1]) for slot in parameters.free_slots)
+    if equation.has_effect and limitless and not switches:
+        raise SeparationError(
+            "Perfect separation: no subject ever changes choice, so sigma has no finite estimate. Check subject=, or "
+            "fit one choice per subject with errors='iid' and dynamics=None."
+        )
     if free & set(equation.lag_names) and not equation.sample.timeline.age[rows.rows].any():
         raise ValueError("There are too few periods for lags: no choice follows another period. Use dynamics=None.")
     positions, matrix, _ = _regressors(equation, parameters, parameters.start())

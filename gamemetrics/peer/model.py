@@ -9,19 +9,21 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gamemetrics.core.exceptions import check_count, check_option
+from gamemetrics.core.exceptions import check_count, check_option, plain
 from gamemetrics.core.model import PanelModel
 from gamemetrics.core.objective import Objective
-from gamemetrics.core.optimizer import Estimate, Search, maximize
+from gamemetrics.core.optimizer import Estimate, Search, climb, maximize
 from gamemetrics.core.parallel import root_seed
 from gamemetrics.core.typing import Array, Columns, Kernel
 from gamemetrics.peer import accuracy, identification
 from gamemetrics.peer.data import Sample
-from gamemetrics.peer.draws import DEFAULT_DRAWS, Draws, refuse_oversized
+from gamemetrics.peer.draws import DEFAULT_DRAWS, SOBOL_DIMENSIONS, Draws, refuse_oversized
 from gamemetrics.peer.equation import INDEX, Chain, Equation
 from gamemetrics.peer.play import play
 from gamemetrics.peer.quadrature import Levels, Quadrature
 from gamemetrics.peer.results import PeerProbitResults
+
+_PILOT_DRAWS, _PILOT_STEPS = 64, 10
 
 
 class PeerProbitGHK(PanelModel):
@@ -110,7 +112,7 @@ class PeerProbitGHK(PanelModel):
         check_option("integration", integration, ("ghk", "quadrature"))
         check_option("sampler", sampler, ("sobol", "pseudo"))
         check_option("missing_lag", missing_lag, ("zero", "drop"))
-        check_option("bias_adjust", self._keywords["bias_adjust"], (False, True))
+        check_option("bias_adjust", plain(bias_adjust), (False, True))
         if initial_formula is not None and (initial != "heckman" or not isinstance(initial_formula, str)):
             raise ValueError("initial_formula takes a right side such as 'age + x', and needs initial='heckman'.")
         if bias_adjust and (sampler, integration) != ("pseudo", "ghk"):
@@ -202,7 +204,23 @@ class PeerProbitGHK(PanelModel):
             start[free] = pooled * np.sqrt(equation.variance(parameters.values(start), equation.fitted).mean())
             start[owners == "own_lag"] *= (1.0, 0.0)[i] if i < 2 else rng.uniform(-0.5, 1.5)
             starts.append(parameters.region.project(start))
-        return starts
+        return starts if self._simulated or self.errors == "iid" else self._piloted(starts, owners)
+
+    def _piloted(self, starts: list[Array], owners: Array) -> list[Array]:
+        """The starts after a rough search by GHK, whose cost is the same everywhere.
+
+        The filter is slow at the extreme rho that a search's first steps may try, and nodes chosen far from the
+        maximum are too coarse to converge on it.
+        """
+        pilot, rows = self._with_parameters(self.parameters), self._equation.fitted
+        if np.diff(rows.starts).max() >= SOBOL_DIMENSIONS:
+            return starts
+        pilot._simulated, pilot.draws, pilot.sampler = True, _PILOT_DRAWS, "sobol"
+        pilot._draws = pilot._new_draws("pilot")
+        found = np.array([climb(Objective(pilot), start, Search(maxiter=_PILOT_STEPS))[0] for start in starts])
+        # So few draws can make a false maximum at sigma = 0, where the exact slope is zero and could not leave it.
+        found[:, owners == "sigma"] = np.maximum(found[:, owners == "sigma"], 0.3)
+        return [self.parameters.region.project(start) for start in found]
 
     def _maximize(self, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
         estimate = maximize(objective, starts, search)

@@ -101,7 +101,7 @@ class Quadrature:
                 unsettled = unsettled & (change > tolerance)
                 levels[way] += unsettled
                 current = np.where(unsettled, refined, current)
-                unsettled &= levels[way] < top
+                unsettled &= (levels[way] < top) & np.isfinite(current)
         return Levels(levels[0], levels[1], errors.sum(axis=0))
 
     def node_counts(self, levels: Levels) -> tuple[int, int]:

@@ -10,9 +10,8 @@ from scipy import special
 
 from gamemetrics.core.columns import relabel
 from gamemetrics.core.exceptions import check_count, check_option
-from gamemetrics.core.parameters import Parameter, unknown_parameter
+from gamemetrics.core.parameters import draw_values
 from gamemetrics.core.source import Source
-from gamemetrics.core.typing import Array
 from gamemetrics.peer.model import PeerProbitGHK
 
 #: The true values in the Monte Carlo study of Liu, Kagel and Lee. Their Polya model adds a discount of 0.7.
@@ -71,10 +70,12 @@ def simulate(
     source = Source.from_formula("y ~ x + lag(x)", table, patsy.EvalEnvironment([]))
     # The choices are placeholders, so the checks that real ones get do not apply.
     source.derived, source.memo["labels"] = True, [0, 1]
-    columns = {name: name for name in ("subject", "period", "group")}
-    model = PeerProbitGHK(source, dynamics=dynamics, integration="quadrature", **columns)  # type: ignore[arg-type]
+    model = PeerProbitGHK(
+        source, subject="subject", period="period", group="group", dynamics=dynamics, integration="quadrature"
+    )
     n, declared = model.panel.n_subjects // len(arms), model.parameters.declared
-    values = np.vstack([_subject_values(declared, {**params, **own}, n, rng) for own in arms.values()])
+    absent = {parameter.name: 0.0 for parameter in declared if parameter.name != "discount"}
+    values = np.vstack([draw_values(declared, [params, own], absent, n, rng) for own in arms.values()])
     return model._simulate(values, rng).drop(columns=["treatment"] * (not treatments))
 
 
@@ -100,19 +101,3 @@ def _design(arms: list[Any], sizes: list[int], n_periods: int, matching: str, rn
         "x": x.ravel(),
     }
     return pd.DataFrame(columns)
-
-
-def _subject_values(declared: list[Parameter], given: dict[str, Any], n: int, rng: np.random.Generator) -> Array:
-    names = [parameter.name for parameter in declared]
-    for key in given:
-        if key not in names:
-            raise unknown_parameter(key, names, "params")
-    if "discount" in names and "discount" not in given:
-        raise ValueError("params lacks 'discount', which Polya dynamics need. Give it a value between 0 and 1.")
-    values = np.empty((n, len(names)))
-    for s, parameter in enumerate(declared):
-        value, (lower, upper) = given.get(parameter.name, 0.0), parameter.domain
-        values[:, s] = value(rng, n) if callable(value) else value
-        if not (np.isfinite(values[:, s]) & (values[:, s] >= lower) & (values[:, s] <= upper)).all():
-            raise ValueError(f"params: {parameter.name} must be finite and lie in [{lower:g}, {upper:g}].")
-    return values

@@ -130,6 +130,7 @@ def test_any_two_labels_will_do_and_the_summary_says_which_is_1(column, keywords
         ({"formula": "x ~ 1"}, "must be binary.*which value counts as 1"),
         ({"data": DATA.assign(y=1)}, "needs both choices"),
         ({"data": DATA.assign(y=np.nan)}, "missing in every row"),
+        ({"data": DATA.assign(y=DATA["subject"] % 2)}, "no subject ever changes choice"),
         ({"success": "yes"}, "not a value of 'y'"),
         ({"group": "subject"}, "Nobody has a peer.*leave out group="),
         ({"data": DATA.assign(group=DATA["group"].mask(DATA.index == 3))}, "'group' is missing at subject 1, period 4"),

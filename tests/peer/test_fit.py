@@ -104,11 +104,12 @@ def test_sigma_at_zero_is_a_bound_whatever_the_draws(keywords):
     assert res.get_robustcov_results("jackknife", groups="group").bse.notna().sum() == 3
 
 
-def test_a_subject_effect_without_a_finite_estimate_is_reported(data):
-    stuck = data.assign(y=data["subject"] % 2)
-    with pytest.warns(gm.GameMetricsWarning) as caught:
-        res = fit(stuck, "y ~ 1", dynamics=None, errors="re", **QUADRATURE)
-    assert not res.converged or gm.IntegrationWarning in [warning.category for warning in caught]
+def test_quadrature_converges_quickly_from_afar():
+    """On nodes chosen for the plain start, sigma = 0.7, this search would take hundreds of steps."""
+    data, steps = gm.peer.simulate({**gm.peer.PAPER_PARAMS, "sigma": 2}, n_periods=100, n_groups=10, seed=2), []
+    model = gm.PeerProbitGHK.from_formula("y ~ 0 + lag(x)", data, **GROUPS, **QUADRATURE)
+    res = model.fit(callback=steps.append)
+    assert res.converged and res.n_starts_at_best == 3 and len(steps) < 75
 
 
 def test_several_starts_find_the_better_of_two_modes():
@@ -161,7 +162,7 @@ def test_quadrature_reports_its_error_and_warns_when_its_nodes_run_out(data, mon
     assert 0 < res.integration_error < 1e-3 and not res.simulation_error.to_numpy().any()
     monkeypatch.setattr(quadrature, "_REACH", np.array([1.5, 2.0]))
     with pytest.warns(gm.GameMetricsWarning) as caught:
-        fit(data, **QUADRATURE)
+        res.model.fit(res.params * 1.01, maxiter=0)
     assert any("finest quadrature" in str(warning.message) for warning in caught)
 
 

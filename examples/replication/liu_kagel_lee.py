@@ -140,7 +140,7 @@ def show(label, source, means, sds, gap=None, failed=0):
 
 
 def published_table(table, args):
-    rows = [line.split() for line in PUBLISHED.strip().splitlines() if line.startswith(table)]
+    rows = [line.split() for line in PUBLISHED.strip().splitlines() if table in (line[0], line.split()[0])]
     for block, periods, draws, *figures in rows[:1] if args.quick else rows:
         (design, options), (their_means, their_sds) = BLOCKS[block], np.array(figures, float).reshape(-1, 2).T / 1000
         method = {"sampler": "pseudo", "draws": int(draws)} if int(draws) else {"integration": "quadrature"}
@@ -160,7 +160,7 @@ def default_methods(args):
 def main():
     tables = ["1", "2", "3", "4", "5", "defaults"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--table", nargs="+", choices=tables, default=tables)
+    parser.add_argument("--table", nargs="+", choices=[*tables, *BLOCKS], default=tables, help="tables or blocks")
     parser.add_argument("--reps", type=int, help="replications; by default the paper's 200")
     parser.add_argument("--quick", action="store_true", help="3 replications of each table's first row")
     parser.add_argument("--n-jobs", type=int, default=1)
@@ -170,7 +170,7 @@ def main():
     # Failed fits are counted in the table.
     warnings.simplefilter("ignore", gm.ConvergenceWarning)
     for table in args.table:
-        print(f"\n{f'Table {table}, {args.reps} replications':<31}{''.join(f'{name:>15}' for name in NAMES)}   gap")
+        print(f"\n{f'{table}, {args.reps} replications':<31}{''.join(f'{name:>15}' for name in NAMES)}   gap")
         print(f"{'true':<31}{''.join(f'{value:>15.3f}' for value in gm.peer.PAPER_PARAMS.values())}")
         default_methods(args) if table == "defaults" else published_table(table, args)
 

@@ -84,7 +84,8 @@ GM_INLINE double filter_entry(double move, double drift, double nearest, double 
     return exponent > -600.0 ? entry : 0.0;
 }
 
-GM_INLINE void filter_prepare(const peer_row *rows, ptrdiff_t n, const double *effect, double width, filter_step *steps) {
+GM_INLINE void filter_prepare(const peer_row *rows, ptrdiff_t n, const double *effect, double width,
+                              filter_step *steps) {
     for (ptrdiff_t r = 0; r < n; r++) {
         const peer_row row = rows[r];
         filter_step *step = steps + r, *before = row.linked ? step - 1 : step;
@@ -241,7 +242,8 @@ static void filter_body(const peer_row *rows, ptrdiff_t n, const double *effect,
 }
 
 GM_DISPATCH(filter_lanes_of_subject, filter_body,
-            (const peer_row *rows, ptrdiff_t n, const double *effect, filter_grid *grid, const filter_work *work, int score),
+            (const peer_row *rows, ptrdiff_t n, const double *effect, filter_grid *grid, const filter_work *work,
+             int score),
             (rows, n, effect, grid, work, score))
 
 /* After a forward pass: the log-likelihood of rows up to `last` (-1 for none), and the probability that `next`,

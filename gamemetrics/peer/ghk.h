@@ -143,7 +143,8 @@ static void ghk_body(const peer_row *rows, ptrdiff_t n, const ghk_draws *draws, 
 }
 
 GM_DISPATCH(ghk_subject, ghk_body,
-            (const peer_row *rows, ptrdiff_t n, const ghk_draws *draws, double *work, double *loglike, peer_score *score),
+            (const peer_row *rows, ptrdiff_t n, const ghk_draws *draws, double *work, double *loglike,
+             peer_score *score),
             (rows, n, draws, work, loglike, score))
 
 #endif

@@ -1,0 +1,383 @@
+"""Belief learning about which proposals pass."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from gamemetrics.bargaining import _kernel
+from gamemetrics.bargaining import feedback as votes_table
+from gamemetrics.bargaining import priors as prior
+from gamemetrics.bargaining.results import BargainingResults
+from gamemetrics.bargaining.states import LAMBDA, STRENGTH, WEIGHTS, States, choice_rule
+from gamemetrics.bargaining.timeline import build_timeline
+from gamemetrics.core import columns as col
+from gamemetrics.core import random_effects
+from gamemetrics.core.exceptions import check_option, listing
+from gamemetrics.core.model import PanelModel
+from gamemetrics.core.random_effects import Rule
+from gamemetrics.core.source import Source, as_table
+from gamemetrics.core.typing import Array, Columns, Kernel
+
+# Where the logarithm of a subject's extra strength passes this, beliefs have long since stopped depending on it.
+_LOG_LIMIT = 100
+
+
+class BargainingBeliefLearning(PanelModel):
+    """Proposers who learn from their group's votes how likely each type of proposal is to pass (Frechette 2009).
+
+    Parameters
+    ----------
+    endog : array-like
+        The type of each proposal. With ``from_formula``, keywords name columns; here they take arrays.
+    exog : array-like, optional
+        Labels of cells, or a design matrix, for how the parameters differ between subjects.
+    subject, period : column or list of columns
+        Where elections have several rounds, ``period=["election", "round"]``.
+    group : column or list of columns
+        Who sees the same votes in a period. Groups may be rematched.
+    feedback : DataFrame
+        A row per floor vote, with the group, period and choice columns and ``accepted``. When those
+        are given as arrays, their columns here are called "group", "period" and as ``endog`` is.
+    utility : dict, Series or column
+        What each type pays its proposer if it passes. The keys are the types to choose from. A column
+        is averaged over the proposals of each type.
+    priors : {"estimated", "uniform", "burn-in"} or dict
+        The initial probability that each of the J types passes: ``w0(type) / s0``, 1/J, the type's
+        share of the first two periods' proposals, or as given. The strength ``s0`` is always
+        estimated. With "w0" in ``vary``, burned-in priors are computed by cell, and given ones are a
+        dict of dicts by cell.
+    link : {"probit", "logit"}
+        The noise in utility, which ``lambda`` multiplies, is standard normal or extreme value.
+    random : {None, "strength"}
+        With "strength", a subject's initial strength is ``s0 + exp(mu_s + sigma_s * z)``, z standard normal.
+    restart : column, optional
+        A subject's history starts anew when this changes.
+    vary, fixed, bounds : optional
+        Which parameters follow a formula, which are held, and their ranges.
+    missing : {"warn", "raise"}
+        What to do about missing choices and gaps.
+
+    Attributes
+    ----------
+    types : list
+        The types, in the order of the columns of ``predict``.
+    utility : Series
+        Each type's utility.
+    feedback : DataFrame
+        The votes that the model uses.
+    """
+
+    results_class = BargainingResults
+    column_keywords = (*PanelModel.column_keywords, "group")
+    default_starts = 3
+    # Priors that are not estimated: probabilities with a row per cell, and each history's cell.
+    _prior_table: Any = None
+    _prior_cell: Any = None
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        subject: Columns | None = None,
+        period: Columns | None = None,
+        group: Columns | None = None,
+        feedback: Any = None,
+        utility: Any = None,
+        priors: Any = "estimated",
+        link: str = "probit",
+        random: str | None = None,
+        restart: Columns | None = None,
+        vary: Any = None,
+        fixed: Mapping[str, float] | None = None,
+        bounds: Mapping[str, Any] | None = None,
+        missing: str = "warn",
+        **unknown: Any,
+    ) -> None:
+        super().__init__(endog, exog, **self._given(locals()))
+        for name, meaning in _NEEDED.items():
+            if self._keywords[name] is None:
+                raise TypeError(f"BargainingBeliefLearning needs {name}=, {meaning}.")
+        check_option("link", link, ("probit", "logit"))
+        check_option("random", random, (None, "strength"))
+        if isinstance(priors, pd.Series):
+            priors = self._keywords["priors"] = priors.to_dict()
+        if not isinstance(priors, Mapping):
+            check_option("priors", priors, ("estimated", "uniform", "burn-in"))
+        self.link, self.random, self.factors_by_row = link, random, random is None
+        self.priors = "given" if isinstance(priors, Mapping) else priors
+        source, panel, keywords = self.source, self.panel, self._keywords
+
+        payoffs = self._read_utility(utility)
+        self.types, self._utility = list(payoffs), np.array(list(payoffs.values()))
+        self._choice = choice = panel.coded(source.outcome, "formula", self.types, "a type with a utility")
+        self.used = choice >= 0
+        names = votes_table.key_names(panel, keywords)
+        given = {"group": group, "period": period, "restart": restart}
+        aliases = {value.name: keywords[name] for name, value in given.items() if isinstance(value, pd.Series)}
+        keywords["feedback"] = votes_table.tidy(feedback, source, names, aliases)
+        votes = votes_table.read_votes(panel, keywords["feedback"], names, source.outcome, self.types)
+        if not source.derived:
+            votes_table.warn_if_repeated(votes)
+        spell = np.zeros(panel.n_rows, np.intp) if restart is None else panel.key(keywords["restart"], "restart")[0]
+        self._timeline = build_timeline(panel, votes, choice, len(self.types), spell)
+
+        own_vary = keywords["vary"]
+        if self.priors != "estimated":
+            own_vary, cells = prior.without_weights(own_vary, source.rhs)
+            self._read_priors(cells)
+        parameters, shares = prior.declare(payoffs, self.priors == "estimated", random is not None)
+        asked, keywords["vary"] = keywords["vary"], own_vary
+        self._declare(parameters, choice, shares=shares, gap=self._timeline.gap, also_missing=self._oddities())
+        keywords["vary"] = asked
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, subset: Any = None, *, eval_env: Any = 0, **keywords: Any) -> Any:
+        """Build the model from a long table of proposals.
+
+        Parameters
+        ----------
+        formula : str
+            The proposal's type, and how delta and lambda differ between subjects: ``"type ~ C(rule)"``.
+        data : DataFrame
+            One row per subject and period, in any order. It is never modified.
+        subset : array-like, optional
+            A mask or index labels. Other rows are removed, and so are the votes of groups that lose all theirs.
+        eval_env : int or patsy.EvalEnvironment
+            Where the formula finds names that are no columns; by default the caller's namespace.
+        **keywords
+            The constructor's keywords, with column names in place of arrays.
+        """
+        env = patsy.EvalEnvironment([]) if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, reference=1)
+        source = Source.from_formula(formula, data, env, subset)
+        if subset is not None and keywords.get("feedback") is not None:
+            table, names = votes_table.as_feedback(keywords["feedback"]), col.as_names(keywords.get("group"))
+            if names and all(np.ndim(name) == 0 and name in table.columns for name in names):
+                was, stays = (votes_table.of_groups(table, rows, names) for rows in (as_table(data), source.table))
+                keywords["feedback"] = table[stays | ~was]
+        return cls(source, **keywords)
+
+    @property
+    def utility(self) -> pd.Series:
+        """Each type's utility."""
+        return pd.Series(self._utility, pd.Index(self.types, tupleize_cols=False), name="utility", copy=True)
+
+    @property
+    def feedback(self) -> pd.DataFrame:
+        """The votes that the model uses."""
+        return self._keywords["feedback"].copy()
+
+    def _read_utility(self, utility: Any) -> dict[Any, float]:
+        source = self.source
+        if isinstance(utility, pd.Series):
+            labels = col.get_column(source.table, source.outcome, "formula").dropna().unique()
+            # Repeated types with a value for each row make it a column. Otherwise its index holds the types.
+            per_row = len(utility) == self.panel.n_rows > len(labels) and set(utility.index) == set(source.table.index)
+            utility = utility if per_row else utility.to_dict()
+        if isinstance(utility, Mapping):
+            self._keywords["utility"] = prior.checked_utility(utility)
+            return self._keywords["utility"]
+        if np.ndim(utility) and len(utility) != self.panel.n_rows:
+            raise TypeError("utility takes a dict by type, such as {'even': 5, 'majority': 10}, or a column.")
+        column = self._keywords["utility"] = source.adopt("utility", utility)
+        means = source.remember("utility", lambda: prior.mean_utility(self.panel, source.outcome, column))
+        return prior.checked_utility(means)
+
+    def _read_priors(self, text: str | None) -> None:
+        """Priors that are not estimated, as probabilities with a row per cell of the right side ``text``."""
+        given, n_types = self._keywords["priors"], len(self.types)
+        cell, cells = np.zeros(self.panel.n_histories, dtype=np.intp), [""]
+        if text is not None and self.priors != "burn-in" and not prior.is_nested(given):
+            raise ValueError(
+                f"vary names 'w0', but {self.priors} priors are the same for everyone. Vary 's0' for their strength, "
+                "pass priors={cell: {type: probability}}, or use priors='estimated' or 'burn-in'."
+            )
+        if text is None and prior.is_nested(given):
+            text = self.source.rhs
+        if text is not None and (design := self._history_design(text)).kind != "pooled":
+            if design.kind != "cells":
+                raise ValueError(f"{self.priors} priors can differ between cells only, not with {text!r}.")
+            cell, cells = design.values, design.names
+        if self.priors == "uniform":
+            table = np.full((1, n_types), 1 / n_types)
+        elif self.priors == "burn-in":
+            arguments = (self._choice, self._timeline.step, cell[self.panel.history], cells, n_types)
+            table = self.source.remember(f"burn-in: {text}", lambda: prior.burned_in(*arguments))
+        elif not prior.is_nested(given):
+            table = prior.by_type(given, self.types, "priors")[None]
+        elif cells == [""]:
+            raise ValueError("priors has a dict for each cell, but the formula has no cells. Add the treatment to it.")
+        else:
+            table = prior.given_by_cell(given, self.types, cells)
+        self._prior_table, self._prior_cell = table, cell
+
+    def _oddities(self) -> str:
+        timeline, found = self._timeline, []
+        if timeline.n_unplaced:
+            found.append(f"in {timeline.n_unplaced} of those periods the group is unknown, so no vote is seen")
+        if timeline.idle.any():
+            found.append(
+                f"{int(timeline.idle.sum())} of the rows lie in periods in which the group neither proposed nor "
+                "voted, which as an exception do not count"
+            )
+        return "; ".join(found)
+
+    def _index_profiles(self) -> None:
+        profiles = self.parameters.profiles()
+        if self._prior_cell is not None:
+            profiles = col.combine([profiles, self._prior_cell])
+        self._states = States(self.panel, self._timeline, self._choice, profiles)
+
+    # The likelihood.
+
+    def _theta(self, values: Array) -> Array:
+        """The kernel's parameters, a row per profile."""
+        examples = self._states.examples
+        if self._prior_table is None:
+            return np.ascontiguousarray(values[examples, : WEIGHTS + len(self.types)])
+        own = values[examples, :WEIGHTS]
+        return np.hstack([own, own[:, [STRENGTH]] * self._prior_table[self._prior_cell[examples]]])
+
+    def _chain(self, scores: Array, history: Any) -> Array:
+        """Scores of the declared parameters, from those of the kernel's."""
+        if self._prior_table is None:
+            return scores
+        own = scores[:, :WEIGHTS].copy()
+        own[:, STRENGTH] += (scores[:, WEIGHTS:] * self._prior_table[self._prior_cell[history]]).sum(axis=1)
+        return own
+
+    def _conditional(self, values: Array, nodes: Array | None, score: bool, by_row: bool) -> tuple[Array, Array]:
+        """Terms and the kernel's scores for each value of the subject effect."""
+        theta = self._theta(values)
+        extra = 0.0 if nodes is None else _extra_strength(values[self._states.examples], nodes)
+        rule = choice_rule(self.link, len(self.types), nodes is not None)
+        return self._states.criterion(theta, theta[:, [STRENGTH]] + extra, self._utility, rule, score, by_row)
+
+    def _evaluate(self, values: Array, *, score: bool, by_row: bool = False) -> tuple[Array, Any]:
+        terms, scores = self._conditional(values, None, score, by_row)
+        return terms[:, 0], self._chain(scores[:, 0], self.panel.history if by_row else slice(None)) if score else None
+
+    def _rule(self, values: Array) -> Rule:
+        return random_effects.choose_rule(self.panel, lambda nodes: self._conditional(values, nodes, False, False)[0])
+
+    def _integrated(self, rule: Rule, values: Array, *, score: bool, by_row: bool = False) -> tuple[Array, Any]:
+        terms, scores = self._conditional(values, rule.nodes, score, False)
+        if not score:
+            return random_effects.integrate(self.panel, terms, None, rule)
+        by_mu = scores[:, :, STRENGTH] * _extra_strength(values, rule.nodes)
+        terms, mean = random_effects.integrate(self.panel, terms, np.dstack([scores, by_mu, by_mu * rule.nodes]), rule)
+        assert mean is not None
+        return terms, np.hstack([self._chain(mean[:, :-2], slice(None)), mean[:, -2:]])
+
+    def _kernel(self, values: Array, objective: str) -> Kernel:
+        return self._evaluate if self.random is None else partial(self._integrated, self._rule(values))
+
+    def _unproposed(self) -> dict[int, Any]:
+        """The free weights, by position, whose type nobody with that weight proposes."""
+        found, proposed = {}, np.zeros((self.panel.n_histories, len(self.types)), dtype=bool)
+        proposed[self.panel.history[self.used], self._choice[self.used]] = True
+        position = {f"w0({label})": j for j, label in enumerate(self.types)}
+        for i, slot in enumerate(self.parameters.free_slots):
+            if slot.parameter in position and slot.term is None:
+                design, j = self.parameters.designs.get(slot.parameter), position[slot.parameter]
+                own = slice(None) if design is None else design.values == design.names.index(str(slot.cell))
+                if not proposed[own, j].any():
+                    found[i] = j
+        return found
+
+    def _canonical(self, params: Array) -> Array:
+        # The likelihood falls in such a weight, but often too slowly for a search to reach the bound.
+        params = params.copy()
+        for i, j in self._unproposed().items():
+            if self._utility[j] >= 0:
+                params[i] = self.parameters.region.lower[i]
+        return params
+
+    # Per row.
+
+    def _averaged(self, values: Array, function: Callable[[Array, Array], Array]) -> pd.DataFrame:
+        """``function(beliefs, lambda)`` for each row, averaged over what earlier choices say of the strength."""
+        states, theta = self._states, self._theta(values)
+        needed, row = np.unique(states.of_row, return_inverse=True)
+        tallies, own = states.tallies(theta), states.profile[needed]
+        extras, weights = np.zeros((len(theta), 1)), np.ones((len(row), 1))
+        if self.random is not None:
+            rule = self._rule(values)
+            terms = self._conditional(values, rule.nodes, False, True)[0]
+            extras = _extra_strength(values[states.examples], rule.nodes)
+            weights = random_effects.one_step_weights(self.panel, terms, rule)
+        mean = np.zeros((len(row), len(self.types)))
+        for extra, weight in zip(extras.T, weights.T, strict=True):
+            beliefs = states.beliefs(theta, tallies, (theta[:, STRENGTH] + extra)[own], needed)
+            mean += weight[:, None] * function(beliefs, theta[own, LAMBDA, None])[row]
+        return self.panel.to_user(mean, self.utility.index)
+
+    def _predict(self, values: Array) -> pd.DataFrame:
+        rule = choice_rule(self.link, len(self.types))
+
+        def probabilities(beliefs: Array, noise: Array) -> Array:
+            return np.exp(_kernel.log_probabilities(np.ascontiguousarray(beliefs * self._utility / noise), rule))
+
+        return self._averaged(values, probabilities)
+
+    def beliefs(self, params: Any, exog: Any = None, **keywords: Any) -> pd.DataFrame:
+        """The believed probability that each type passes, before each row's proposal.
+
+        With a random strength it is the mean given the subject's earlier proposals.
+
+        Parameters
+        ----------
+        params : array, Series or dict
+        exog : DataFrame, optional
+            Another table of whole histories, as in ``predict``. ``data=`` means the same.
+        **keywords
+            Constructor keywords that differ for that table, such as ``feedback``.
+        """
+        model = self._on(keywords.pop("data", exog), **keywords)
+        return model._averaged(model.parameters.values(self.parameters.vector(params)), lambda beliefs, _: beliefs)
+
+    def _on(self, data: Any, **keywords: Any) -> Any:
+        if data is None and "feedback" in keywords:
+            return self._rebuild(**keywords)
+        if data is not None and "feedback" not in keywords:
+            table, names = as_table(data), col.as_names(self._keywords["group"])
+            for name in names:
+                col.get_column(table, name, "group")
+            if not (known := votes_table.of_groups(table, self.source.table, names)).all():
+                raise ValueError(
+                    f"The new data have the group {listing(table.loc[~known, names].iloc[0])}, whose votes are not "
+                    "known. Pass feedback= with the votes that go with these data."
+                )
+            fitted = self._keywords["feedback"]
+            keywords["feedback"] = fitted[votes_table.of_groups(fitted, table, names)]
+        return super()._on(data, **keywords)
+
+    def _simulate(self, values: Array, rng: np.random.Generator) -> pd.DataFrame:
+        panel, states, theta = self.panel, self._states, self._theta(values)
+        strength = values[:, STRENGTH]
+        if self.random is not None:
+            effect = rng.standard_normal(panel.n_subjects)[panel.history_subject]
+            strength = strength + _extra_strength(values, effect[:, None])[:, 0]
+        beliefs = states.beliefs(theta, states.tallies(theta), strength[panel.history], states.of_row)
+        noise = rng.standard_normal(beliefs.shape) if self.link == "probit" else rng.gumbel(size=beliefs.shape)
+        best = np.argmax(beliefs * self._utility + values[panel.history, LAMBDA, None] * noise, axis=1)
+        table = self._with_choices(np.where(self.used, best, -1), self.types)
+        if not isinstance(column := self._keywords["utility"], Mapping) and column != self.source.outcome:
+            table[column] = panel.unsort(np.where(self.used, self._utility[best], np.nan))
+        return table
+
+
+_NEEDED = {
+    "group": "the column that says who sees the same votes",
+    "feedback": "a table of floor votes with the group, period and choice columns and 'accepted'",
+    "utility": "what each type pays its proposer: {type: value}, or a column",
+}
+
+
+def _extra_strength(values: Array, effect: Array) -> Array:
+    """exp(mu_s + sigma_s z) for each row of ``values`` and column of ``effect``."""
+    return np.exp(np.clip(values[:, [-2]] + values[:, [-1]] * effect, -_LOG_LIMIT, _LOG_LIMIT))

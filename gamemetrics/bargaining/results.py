@@ -1,0 +1,290 @@
+"""Results of a fit of belief learning in bargaining."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from gamemetrics.core import columns as col
+from gamemetrics.core import plotting, restrictions
+from gamemetrics.core.covariance import KEYWORDS
+from gamemetrics.core.exceptions import IdentificationWarning, check_option, listing, warn
+from gamemetrics.core.restrictions import HypothesisTest
+from gamemetrics.core.results import PanelResults
+from gamemetrics.core.summary import Summary
+from gamemetrics.core.typing import Array
+
+_HEADINGS = {"nonrobust": "unadjusted", "cluster": "clustered"}
+_ON_THE_BOUND = (
+    "delta = 0 is the end of its range, so estimates cannot err below it and the usual p-value is too large: "
+    "a rejection stands, but the test has less power than it could."
+)
+
+
+class BargainingResults(PanelResults):
+    """Results of ``BargainingBeliefLearning.fit``."""
+
+    title = "Bargaining Belief Learning"
+
+    def predict(self, exog: Any = None, **keywords: Any) -> pd.DataFrame:
+        """The probability of proposing each type, given the votes of earlier periods.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            Another table of whole histories. ``data=`` means the same.
+        **keywords
+            ``feedback`` gives the votes that go with that table, or other votes for the fitted one.
+            Without it the table must hold fitted groups, and their fitted votes are used.
+        """
+        return super().predict(exog, **keywords)
+
+    def simulate(self, seed: Any = None) -> pd.DataFrame:
+        """The data with new proposals, drawn given the observed votes.
+
+        The groups, the votes and who proposed when are held fixed, so the table goes with the same
+        ``feedback``. Random strengths are drawn anew. ``gamemetrics.bargaining.simulate`` draws votes too.
+        """
+        return super().simulate(seed)
+
+    def beliefs(self, exog: Any = None, **keywords: Any) -> pd.DataFrame:
+        """The believed probability that each type passes, before each row's proposal. Arguments as in ``predict``."""
+        return self.model.beliefs(self.params, exog, **keywords)
+
+    def _check_fit(self) -> None:
+        model = self.model
+        counts = np.bincount(model._choice[model.used], minlength=len(model.types))
+        self.extras["unproposed"] = [label for label, count in zip(model.types, counts, strict=True) if not count]
+        self.extras["unproposed_weights"] = [self._names[i] for i in model._unproposed()]
+        if self.extras["unproposed_weights"]:
+            warn(
+                f"{self._unproposed_note()} Merge the type with a neighbour, or leave it out of utility and feedback.",
+                IdentificationWarning,
+            )
+        if model.random is not None:
+            self._check_rule(model._rule(self._values))
+        super()._check_fit()
+
+    def _unproposed_note(self) -> str:
+        types, weights = self.extras["unproposed"], self.extras["unproposed_weights"]
+        note = f"Nobody proposes {listing(types)}" if types else "In some cells nobody proposes a type"
+        if not weights:
+            return f"{note}; it stays among the alternatives."
+        return f"{note}, so {', '.join(weights)} is at the end of its range and has no standard error."
+
+    def _details(self) -> dict[str, Any]:
+        model = self.model
+        return {"Link": model.link, "Priors": model.priors, "No. Types": len(model.types)}
+
+    def _notes(self) -> list[str]:
+        model, notes = self.model, []
+        if self.extras["unproposed"] or self.extras["unproposed_weights"]:
+            notes.append(self._unproposed_note())
+        if not isinstance(column := model._keywords["utility"], Mapping):
+            notes.append(f"A type's utility is the mean of {column!r} over its proposals.")
+        if model._timeline.n_silent:
+            notes.append(f"No vote in {model._timeline.n_silent} of the groups' {model._timeline.n_meetings} periods.")
+        if model.random is not None:
+            notes.append("A subject's initial strength is s0 + exp(mu_s + sigma_s z), with z standard normal.")
+        return notes
+
+    # The paper's tables.
+
+    def _under(self, cov_types: Sequence[str], groups: Any) -> dict[str, Any]:
+        """These estimates under each covariance, by column heading."""
+        if groups is None and self._covariance.clusters:
+            # The clusters of the fit, as a label for each of the user's rows.
+            panel = self.model.panel
+            ways = self._covariance.clusters
+            groups = [pd.Series(panel.unsort(way.rows(panel)), panel.table.index, name=way.name) for way in ways]
+        found = {}
+        for kind in [cov_types] if isinstance(cov_types, str) else cov_types:
+            check_option("cov_types", kind, KEYWORDS)
+            options = {"groups": groups} if KEYWORDS[kind] else {}
+            found[_HEADINGS.get(kind, kind)] = self.get_robustcov_results(kind, **options)
+        return found
+
+    def standard_errors(self, groups: Any = None, cov_types: Sequence[str] = ("nonrobust", "cluster")) -> pd.DataFrame:
+        """The estimates with unadjusted and clustered standard errors side by side.
+
+        Parameters
+        ----------
+        groups : optional
+            The clusters: by default those of the fit, else subjects.
+        cov_types : sequence of str
+            A column for each. Add "jackknife" when clusters are few.
+
+        Returns
+        -------
+        DataFrame
+            ``coef``, ``unadjusted`` and ``clustered``; other covariances under their own names.
+        """
+        errors = {name: results.bse for name, results in self._under(cov_types, groups).items()}
+        return pd.DataFrame({"coef": pd.Series(self.params, self._names), **errors})
+
+    def test_fictitious_play(self) -> HypothesisTest:
+        """The Wald test that delta is 0 in every cell, with the covariance of these results.
+
+        The null lies on delta's bound, where the statistic is a mixture of chi-squares with at most
+        the usual degrees of freedom. ``pvalue`` is the usual one, which is conservative; a note gives
+        the smaller bound of Kodde and Palm (1986). An estimate of exactly 0 adds nothing to the statistic.
+        """
+        slots = [slot for slot in self._slots() if slot.parameter == "delta"]
+        if any(slot.term is not None for slot in slots):
+            raise ValueError("delta follows covariates on the logit scale, where 0 cannot be reached. Use cells.")
+        free = [self._names.index(slot.name) for slot in slots if slot.value is None]
+        if not free or any(slot.bounds[0] > 0 or slot.value for slot in slots):
+            raise ValueError("fixed or bounds already decides whether delta is 0. Free it to test fictitious play.")
+        df, statistic = len(free), 0.0
+        if positive := [j for j in free if self.params[j] > 0]:
+            matrix, zero = np.eye(len(self._names))[positive], np.zeros(len(positive))
+            statistic = restrictions.wald_statistic(self.params, self._covariance, matrix, zero, self._names)[0]
+        df_denom = self.df_resid_inference if self.use_t else None
+
+        def tail(k: int) -> float:
+            if k == 0:
+                return float(statistic == 0)
+            return float(special.fdtrc(k, df_denom, statistic / k) if df_denom else special.chdtrc(k, statistic))
+
+        notes = [_ON_THE_BOUND, f"Allowing for the bound, the p-value is at most {(tail(df) + tail(df - 1)) / 2:.4g}."]
+        name, law = f"Wald test ({self.cov_type})", f"F({df}, {df_denom:g})" if df_denom else f"chi2({df})"
+        shown = statistic / df if df_denom else statistic
+        return HypothesisTest(name, "delta = 0", shown, tail(df), df, law, df_denom, notes)
+
+    def hypotheses(self, groups: Any = None, cov_types: Sequence[str] = ("nonrobust", "cluster")) -> "Hypotheses":
+        """The p-values of Frechette's three Wald tests, a line each.
+
+        H1 is ``test_equality("delta")``, H2 ``test_equality(["delta", "lambda"])`` and H3
+        ``test_fictitious_play()``. H2 is left out if lambda does not vary.
+
+        Parameters
+        ----------
+        groups, cov_types
+            As in ``standard_errors``.
+        """
+        varies = [slot.parameter for slot in self._slots()].count("lambda") > 1
+        columns = {}
+        for heading, results in self._under(cov_types, groups).items():
+            tests = {"H1": results.test_equality("delta")}
+            if varies:
+                tests["H2"] = results.test_equality(["delta", "lambda"])
+            columns[heading] = {**tests, "H3": results.test_fictitious_play()}
+        return Hypotheses(columns)
+
+    # Plots.
+
+    def _panels(self, ax: Any, by: Any) -> tuple[Any, list[tuple[Any, Array]]]:
+        """The figure, and each axis with its rows: a panel for each cell of the formula, or value of ``by``."""
+        model, codes, titles = self.model, np.zeros(self.model.panel.n_rows, dtype=np.intp), [""]
+        design = next((design for design in model.parameters.designs.values() if design.kind == "cells"), None)
+        if by is not None:
+            codes, labels = model.panel.key(by, "by")
+            titles = [", ".join(map(str, label)) if isinstance(label, tuple) else label for label in labels]
+        elif design is not None and (ax is None or np.ndim(ax) > 0):
+            codes, titles = design.values[model.panel.history], design.names
+        figure, axes = plotting.figure_and_axes(ax, len(titles), sharey=True)
+        for axis, title in zip(axes, titles, strict=True):
+            axis.set_title(plotting.literal(title))
+        return figure, [(axis, codes == k) for k, axis in enumerate(axes)]
+
+    def _by_period(self, values: Array, labels: Any, rows: Array) -> pd.DataFrame:
+        panel = self.model.panel
+        if len(col.as_names(self.model._keywords["period"])) == 1:
+            return plotting.means_by_period(panel, values, labels, rows)
+        # Committees play different numbers of rounds, so the axis counts the subject's own.
+        return pd.DataFrame(values[rows], columns=labels).groupby(self.model._timeline.step[rows] + 1).mean()
+
+    def plot_beliefs(self, ax: Any = None, *, by: Any = None) -> Any:
+        """The mean belief that each type passes, by period.
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            One per panel. A single one gets all rows together.
+        by : column, optional
+            A panel for each of its values, in place of one for each cell of the formula.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        beliefs = self.beliefs()
+        values = beliefs.to_numpy()[self.model.panel.order]
+        figure, panels = self._panels(ax, by)
+        for axis, rows in panels:
+            means = self._by_period(values, beliefs.columns, rows)
+            x = plotting.period_axis(axis, means.index)
+            for j, label in enumerate(means.columns):
+                axis.plot(x, means.iloc[:, j], ("-", "--", ":")[j // 10 % 3], label=plotting.literal(label))
+            axis.set_ylim(0, 1.02)
+        _one_legend(panels, "Believed probability of passing")
+        return figure
+
+    def plot_shares(self, ax: Any = None, *, by: Any = None, classes: Mapping[Any, Any] | None = None) -> Any:
+        """Observed and predicted shares of the types by period.
+
+        Parameters
+        ----------
+        ax, by
+            As in ``plot_beliefs``.
+        classes : dict or Series, optional
+            A label for each type, such as ``ProposalTypes.classes``. Types with the same label are added up.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        model = self.model
+        merged = {label: label for label in model.types} if classes is None else dict(classes.items())
+        if absent := [label for label in model.types if label not in merged]:
+            raise ValueError(f"classes lacks {listing(absent)}. Give every type a class.")
+        labels = list(dict.fromkeys(merged[label] for label in model.types))
+        adding = np.eye(len(labels))[[labels.index(merged[label]) for label in model.types]]
+        tables = adding[model._choice], self.predict().to_numpy()[model.panel.order] @ adding
+        figure, panels = self._panels(ax, by)
+        shares = [[self._by_period(table, labels, rows & model.used) for table in tables] for _, rows in panels]
+        top = max(frame.to_numpy().max(initial=0) for pair in shares for frame in pair)
+        for (axis, _), pair in zip(panels, shares, strict=True):
+            plotting.draw_shares(axis, *pair)
+            axis.set_ylim(0, 1.05 * top)
+        _one_legend(panels, panels[0][0].get_ylabel())
+        return figure
+
+
+def _one_legend(panels: list[tuple[Any, Array]], ylabel: str) -> None:
+    """Nine types would cover the lines, so the legend stands once, beside the last panel."""
+    for axis, _ in panels:
+        axis.set_ylabel(ylabel if axis is panels[0][0] else "")
+        if axis.get_legend() is not None:
+            axis.get_legend().remove()
+    panels[-1][0].legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+class Hypotheses:
+    """Frechette's hypotheses under several covariances.
+
+    Attributes
+    ----------
+    pvalues : DataFrame
+        A row for each of H1, H2 and H3, and a column for each covariance.
+    tests : dict
+        The tests themselves: ``tests["clustered"]["H1"]``.
+    """
+
+    def __init__(self, tests: dict[str, dict[str, HypothesisTest]]) -> None:
+        self.tests = tests
+        self.pvalues = pd.DataFrame({key: {h: test.pvalue for h, test in own.items()} for key, own in tests.items()})
+
+    def summary(self) -> Summary:
+        """The p-values, and what the bound does to H3."""
+        nulls = {h: f"{h}: {test.null}" for h, test in next(iter(self.tests.values())).items()}
+        table = self.pvalues.apply(lambda column: column.map("{:.4f}".format)).rename(index=nulls)
+        return Summary("P-values of Wald Tests", {}, [table], [f"H3: {_ON_THE_BOUND}"])
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

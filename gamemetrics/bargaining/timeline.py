@@ -1,0 +1,152 @@
+"""Which periods count for each subject, and which votes they saw in each."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gamemetrics.bargaining.feedback import Votes
+from gamemetrics.core import columns as col
+from gamemetrics.core.panel import Panel
+from gamemetrics.core.typing import Array
+
+
+@dataclass
+class Timeline:
+    """The periods of history ``h`` are ``starts[h]:starts[h + 1]``.
+
+    Attributes
+    ----------
+    news, votes : ``votes[news[i], j]`` is how many proposals of type j passed, and how many were put, in period i.
+    step : how many of its history's periods precede each panel row.
+    gap : how many of those just before each row the subject has no row for, though others proposed.
+    idle : rows of periods in which the group neither proposed nor voted.
+    n_unplaced : gaps in which the subject's group is unknown.
+    n_meetings, n_silent : pairs of a group and a period in which it acted; those without a vote.
+    """
+
+    starts: Array
+    news: Array
+    votes: Array
+    step: Array
+    gap: Array
+    idle: Array
+    n_unplaced: int
+    n_meetings: int
+    n_silent: int
+
+
+def build_timeline(panel: Panel, votes: Votes, choice: Array, n_types: int, spell: Array) -> Timeline:
+    """Follow each history through its groups. ``spell`` codes each row's value of ``restart``."""
+    n = panel.n_rows
+    # A meeting is a group in a period. Meetings are numbered by group, then time.
+    meeting = col.combine([votes.group, votes.time])
+    first = col.first_rows(meeting)
+    group, time, own = votes.group[first], votes.time[first], meeting[:n]
+    counts = np.zeros((len(first) + 1, n_types, 2))
+    np.add.at(counts, (meeting[n:], votes.proposal), np.column_stack([votes.accepted, np.ones(len(votes.accepted))]))
+    voted = np.bincount(meeting[n:], minlength=len(first)) > 0
+    proposed = np.bincount(own[choice >= 0], minlength=len(first)) > 0
+    acted = voted | proposed
+
+    committee = _committees(panel, group, time, own)
+    history, attended = _memberships(panel, committee, time, own, spell)
+    history, attended = history[acted[attended]], attended[acted[attended]]
+    periods = np.array([history, time[attended], attended])
+    if (np.diff(committee[own])[np.diff(panel.history) == 0] != 0).any():
+        # The extra meeting, which has no votes, stands for a group that is not known.
+        unplaced = [(h, t, len(first)) for h, t in _unplaced(panel, committee, periods)]
+        periods = np.hstack([periods, np.array(unplaced, dtype=np.intp).reshape(-1, 3).T])
+
+    span = int(time.max()) + 1
+    keys, row_keys = periods[0].astype(np.int64) * span + periods[1], panel.history.astype(np.int64) * span + time[own]
+    order = np.argsort(keys, kind="stable")
+    keys, seen = keys[order], periods[2, order]
+    position, starts = np.searchsorted(keys, row_keys), np.searchsorted(keys, np.arange(panel.n_histories + 1) * span)
+    skipped = np.append(0, np.cumsum(np.append(proposed, True)[seen] & ~np.isin(keys, row_keys)))
+    gap = np.diff(skipped[position], prepend=0)
+    gap[panel.starts[:-1]] = skipped[position[panel.starts[:-1]]] - skipped[starts[:-1]]
+
+    # Each history is cut to end with its last row's period, whose votes no choice follows.
+    step = position - starts[panel.history]
+    lengths = step[panel.starts[1:] - 1] + 1
+    distinct: dict[bytes, int] = {}
+    news = np.array([distinct.setdefault(row.tobytes(), len(distinct)) for row in counts], dtype=np.intp)
+    kept = np.append(seen, len(first))[_ranges(starts[:-1], lengths)]
+    return Timeline(
+        np.append(0, np.cumsum(lengths)),
+        news[kept],
+        counts[col.first_rows(news)],
+        step,
+        gap,
+        ~acted[own],
+        int((seen == len(first)).sum()),
+        int(acted.sum()),
+        int((acted & ~voted).sum()),
+    )
+
+
+def _ranges(starts: Array, lengths: Array) -> Array:
+    """The ranges that begin at ``starts``, one after the other."""
+    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+
+
+def _committees(panel: Panel, group: Array, time: Array, own: Array) -> Array:
+    """A code per meeting, equal for a run of one group's meetings between two rematchings.
+
+    Labs reuse group numbers, so a committee ends once someone has been seen both in it and elsewhere.
+    """
+    same = np.diff(panel.subject) == 0
+    order = np.lexsort((time[own], panel.subject))
+    before, after = own[order[:-1]], own[order[1:]]
+    moved = same & (group[before] != group[after])
+    if not moved.any():
+        return group
+    before, after = before[moved], after[moved]
+    # The latest time at which someone who now joins a meeting, or has left its group by then, was on the other side.
+    latest, span = np.full(len(group) + 1, -1), int(time.max()) + 1
+    np.maximum.at(latest, after, time[before])
+    keys = group.astype(np.int64) * span + time
+    following = np.searchsorted(keys, group[before].astype(np.int64) * span + time[after])
+    np.maximum.at(latest, following, np.where(np.append(group, -1)[following] == group[before], time[before], -1))
+    codes, code, label, since = [], -1, -1, -1
+    for g, t, conflict in zip(group.tolist(), time.tolist(), latest[:-1].tolist(), strict=True):
+        if g != label or conflict >= since:
+            code, label, since = code + 1, g, t
+        codes.append(code)
+    return np.array(codes, dtype=np.intp)
+
+
+def _memberships(panel: Panel, committee: Array, time: Array, own: Array, spell: Array) -> tuple[Array, Array]:
+    """Pairs of a history and a meeting: all the meetings of its committees, with or without a row."""
+    seats = col.first_rows(col.combine([panel.history, committee[own]]))
+    sizes, which = np.bincount(committee), committee[own[seats]]
+    history = np.repeat(panel.history[seats], sizes[which])
+    meeting = _ranges((np.cumsum(sizes) - sizes)[which], sizes[which])
+
+    # Before its first row, a history has only the periods that nothing places in an earlier one.
+    first, last = panel.starts[:-1], panel.starts[1:] - 1
+    fresh = np.diff(panel.history_subject, prepend=-1) != 0
+    earliest = np.where(fresh, -1, time[own[first - 1]])
+    label = np.full(len(committee), -1)
+    label[own] = spell
+    ours = (label[meeting] == spell[first][history]) | ((label[meeting] < 0) & fresh[history])
+    leading = (time[meeting] > earliest[history]) & ours
+    inside = (time[meeting] <= time[own[last]][history]) & (leading | (time[meeting] >= time[own[first]][history]))
+    return history[inside], meeting[inside]
+
+
+def _unplaced(panel: Panel, committee: Array, periods: Array) -> Iterator[tuple[int, int]]:
+    """Gaps between two committees: periods that a history lacks and all its last partners played."""
+    played: list[list[int]] = [[] for _ in range(panel.n_histories)]
+    members: dict[int, set[int]] = {}
+    history, when, meeting = periods[:, np.lexsort((periods[1], periods[0]))]
+    for h, t, c in zip(history.tolist(), when.tolist(), committee[meeting].tolist(), strict=True):
+        played[h].append(t)
+        members.setdefault(c, set()).add(h)
+    breaks = (np.diff(history) == 0) & (np.diff(when) > 1) & (np.diff(committee[meeting]) != 0)
+    for i in np.flatnonzero(breaks).tolist():
+        partners = [played[other] for other in members[committee[meeting[i]]] if other != history[i]]
+        between = [set(p[bisect_right(p, when[i]) : bisect_left(p, when[i + 1])]) for p in partners]
+        yield from ((int(history[i]), t) for t in (set.intersection(*between) if between else ()))

@@ -3,6 +3,8 @@
 There are two treatments, "closed" and "open", each with four groups of five who play 15 periods with
 one floor vote each. The parameters are those of the paper's Table 12. The paper prints neither the
 utilities nor how votes were simulated, so ``OFFERS``, ``UTILITY`` and ``ACCEPTANCE`` are assumptions.
+The scale of the utilities matters. It was chosen so that tests over-reject about as in Table 8: at a
+third of it they keep their level, and at the experiment's 25 dollars many fits have no finite maximum.
 """
 
 from collections.abc import Mapping
@@ -13,18 +15,17 @@ from gamemetrics.bargaining.model import BargainingBeliefLearning
 from gamemetrics.bargaining.simulation import Experiment
 from gamemetrics.core.exceptions import check_option
 
-_PIE = 25.0
 # Each class's number of partners, and a share for them inside each of the tiers of Table 2.
 _CLASSES = {"AE": (4, (0.18, 0.2, 0.21)), "ASZ": (3, (0.21, 0.235, 0.25)), "ADZ": (2, (0.25, 0.3, 0.33))}
 
-#: Dollars for the proposer and the four others, by type.
+#: Shares for the proposer and the four others, by type.
 OFFERS = {
-    f"{name}{tier}": tuple(round(_PIE * x, 3) for x in (1 - m * share, *[share] * m, *[0] * (4 - m)))
+    f"{name}{tier}": tuple(round(x, 3) for x in (1 - m * share, *[share] * m, *[0] * (4 - m)))
     for name, (m, shares) in _CLASSES.items()
     for tier, share in enumerate(shares, 1)
 }
-#: The proposer's dollars.
-UTILITY = {label: offer[0] for label, offer in OFFERS.items()}
+#: The proposer's part of a pie of 15.
+UTILITY = {label: round(15 * offer[0], 3) for label, offer in OFFERS.items()}
 #: Nearly everything passes under the closed rule. Under the open rule the excluded amend.
 ACCEPTANCE = {
     "closed": dict.fromkeys(OFFERS, 0.95),
@@ -52,6 +53,7 @@ def simulate(
     n_groups: int = 4,
     n_members: int = 5,
     n_periods: int = 15,
+    utility: Mapping[str, float] | None = None,
     seed: Any = None,
 ) -> Experiment:
     """Simulate the design of Table 8, by default with the same delta and lambda under both rules.
@@ -66,6 +68,8 @@ def simulate(
         What differs under "closed" or "open". ``ESTIMATES`` gives the paper's alternative.
     n_groups, n_members, n_periods : int
         Groups in each treatment, subjects in each group, and periods.
+    utility : dict, optional
+        In place of ``UTILITY``. Pass the same to ``model``.
     seed : int or Generator, optional
 
     Returns
@@ -78,7 +82,7 @@ def simulate(
         check_option("treatments", label, ACCEPTANCE)
     return simulation.simulate(
         {**MIDPOINT, **PRIORS, **(STRENGTH if varying_strength else {}), **(params or {})},
-        utility=UTILITY,
+        utility=UTILITY if utility is None else utility,
         treatments={label: {"acceptance": rates, **changes.get(label, {})} for label, rates in ACCEPTANCE.items()},
         n_groups=n_groups,
         n_members=n_members,

@@ -22,38 +22,46 @@ _ANSWERS = {"yes": 1, "true": 1, "1": 1, "no": 0, "false": 0, "0": 0}
 class Votes:
     """The votes, on codes that they share with the panel's rows.
 
-    ``group`` and ``time`` hold the panel's rows first and then the votes. Times are ranks, and
-    include periods that only the feedback has.
+    ``group``, ``time`` and ``spell`` hold the panel's rows first and then the votes. Times are ranks,
+    and include periods that only the feedback has. ``spell`` codes ``restart``; -1 where unknown.
     """
 
     group: Array
     time: Array
+    spell: Array
     proposal: Array
     accepted: Array
 
 
-def key_names(panel: Panel, keywords: Mapping[str, Any]) -> dict[str, list[Any]]:
-    """The columns that say where and when a vote was held, by keyword."""
-    # Where period numbers start again with restart, they do not identify a time by themselves.
-    restarts = not np.array_equal(panel.moment, panel.period)
-    names = {"group": keywords["group"], "restart": keywords["restart"] if restarts else None}
-    return {keyword: col.as_names(value) for keyword, value in {**names, "period": keywords["period"]}.items()}
+def key_names(panel: Panel, keywords: Mapping[str, Any], feedback: pd.DataFrame) -> dict[str, list[Any]]:
+    """The columns that say where and when a vote was held, by keyword.
+
+    ``restart`` is among them if period numbers start again with it, or if the feedback has it and
+    the members of a group always agree on it.
+    """
+    names = {keyword: col.as_names(keywords[keyword]) for keyword in ("group", "restart", "period")}
+    group = panel.key(names["group"], "group")[0]
+    if names["restart"] and np.array_equal(panel.moment, panel.period):
+        meeting = col.combine([group, panel.period])
+        shared = col.combine([meeting, panel.key(names["restart"], "restart")[0]]).max() == meeting.max()
+        if not (shared and all(name in feedback.columns for name in names["restart"])):
+            names["restart"] = []
+    return names
 
 
-def as_feedback(feedback: Any) -> pd.DataFrame:
-    """A private copy of the user's table of votes."""
+def as_feedback(feedback: Any, aliases: Mapping[Any, Any] | None = None) -> pd.DataFrame:
+    """A private copy of the user's table of votes. ``aliases`` maps other names of its columns to the model's."""
     if not isinstance(feedback, pd.DataFrame | dict):
         raise TypeError(
             "feedback takes a DataFrame with a row per floor vote: the group, period and choice columns and "
             f"{ACCEPTED!r}. It got a {type(feedback).__name__}."
         )
-    return as_table(feedback)
+    table = as_table(feedback)
+    return table.rename(columns={old: new for old, new in (aliases or {}).items() if new not in table.columns})
 
 
-def tidy(feedback: Any, source: Source, names: Mapping[str, list[Any]], aliases: Mapping[Any, Any]) -> pd.DataFrame:
-    """The columns of the feedback that the model reads. ``aliases`` are other names that they may have."""
-    table = as_feedback(feedback)
-    table = table.rename(columns={old: new for old, new in aliases.items() if new not in table.columns})
+def tidy(table: pd.DataFrame, source: Source, names: Mapping[str, list[Any]]) -> pd.DataFrame:
+    """The columns of the feedback that the model reads."""
     keys, outcome = list(dict.fromkeys(name for part in names.values() for name in part)), source.outcome
     if outcome not in table.columns:
         spare = [name for name in table.columns if name not in (*keys, ACCEPTED)]
@@ -149,12 +157,10 @@ def _accepted(column: pd.Series, where: col.Locator) -> Array:
 
 
 def read_votes(
-    panel: Panel, feedback: pd.DataFrame, names: Mapping[str, list[Any]], outcome: Any, types: list[Any]
+    panel: Panel, feedback: pd.DataFrame, names: Mapping[str, list[Any]], outcome: Any, types: list[Any], restart: Any
 ) -> Votes:
     """Code a tidy table of votes, refusing whatever the choices do not know."""
     n, where = panel.n_rows, _locator(feedback, names)
-    if any(panel.table[name].isna().any() for name in names["group"] if name in panel.table.columns):
-        panel.key(names["group"], "group")  # raises, naming the subject and period
     codes = {keyword: _joint_codes(panel.table, feedback, part, keyword) for keyword, part in names.items() if part}
     group = codes.pop("group")
     if (unknown := ~np.isin(group[n:], group[:n])).any():
@@ -166,7 +172,11 @@ def read_votes(
         )
     rows = np.append(panel.order, np.arange(n, len(group)))
     proposal = col.code_labels(feedback[outcome], types, "a type with a utility", where)
-    return Votes(group[rows], col.combine(list(codes.values()))[rows], proposal, _accepted(feedback[ACCEPTED], where))
+    spell = codes.get("restart", np.zeros(len(group), dtype=np.intp))[rows]
+    if restart is not None and "restart" not in codes:
+        spell[:n], spell[n:] = panel.key(restart, "restart")[0], -1
+    time = col.combine(list(codes.values()))
+    return Votes(group[rows], time[rows], spell, proposal, _accepted(feedback[ACCEPTED], where))
 
 
 def warn_if_repeated(votes: Votes) -> None:
@@ -182,3 +192,24 @@ def warn_if_repeated(votes: Votes) -> None:
             "are copies, keep one row per vote, as with drop_duplicates on the group and period columns.",
             GameMetricsWarning,
         )
+
+
+def inherited(fitted: Source, keywords: Mapping[str, Any], data: Any) -> pd.DataFrame:
+    """The fitted votes of the groups in a new table that came without votes of its own."""
+    table, names = fitted.for_prediction(data).table, col.as_names(keywords["group"])
+    for name in names:
+        col.get_column(table, name, "group")
+    if not (known := of_groups(table, fitted.table, names)).all():
+        raise ValueError(
+            f"The new data have the group {_key(table, names, int(np.argmin(known)))!r}, whose votes are not known. "
+            "Pass feedback= with the votes that go with these data."
+        )
+    # Another experiment is likely to number its groups in the same way.
+    row = [*names, *col.as_names(keywords["subject"]), *col.as_names(keywords["period"]), fitted.outcome]
+    if set(row) <= set(table.columns) and not of_groups(table.dropna(subset=row), fitted.table, row).all():
+        warn(
+            "The new data have other proposals than the fitted ones, but the fitted votes are used. Pass feedback= "
+            "with the votes that go with them, or feedback=results.model.feedback to keep these.",
+            GameMetricsWarning,
+        )
+    return keywords["feedback"][of_groups(keywords["feedback"], table, names)]

@@ -16,7 +16,7 @@ from gamemetrics.bargaining.states import LAMBDA, STRENGTH, WEIGHTS, States, cho
 from gamemetrics.bargaining.timeline import build_timeline
 from gamemetrics.core import columns as col
 from gamemetrics.core import random_effects
-from gamemetrics.core.exceptions import check_option, listing
+from gamemetrics.core.exceptions import GameMetricsWarning, check_option, warn
 from gamemetrics.core.model import PanelModel
 from gamemetrics.core.random_effects import Rule
 from gamemetrics.core.source import Source, as_table
@@ -116,24 +116,17 @@ class BargainingBeliefLearning(PanelModel):
         self.types, self._utility = list(payoffs), np.array(list(payoffs.values()))
         self._choice = choice = panel.coded(source.outcome, "formula", self.types, "a type with a utility")
         self.used = choice >= 0
-        names = votes_table.key_names(panel, keywords)
         given = {"group": group, "period": period, "restart": restart}
         aliases = {value.name: keywords[name] for name, value in given.items() if isinstance(value, pd.Series)}
-        keywords["feedback"] = votes_table.tidy(feedback, source, names, aliases)
-        votes = votes_table.read_votes(panel, keywords["feedback"], names, source.outcome, self.types)
-        if not source.derived:
-            votes_table.warn_if_repeated(votes)
-        spell = np.zeros(panel.n_rows, np.intp) if restart is None else panel.key(keywords["restart"], "restart")[0]
-        self._timeline = build_timeline(panel, votes, choice, len(self.types), spell)
+        self._read_feedback(votes_table.as_feedback(feedback, aliases))
 
         own_vary = keywords["vary"]
         if self.priors != "estimated":
             own_vary, cells = prior.without_weights(own_vary, source.rhs)
             self._read_priors(cells)
         parameters, shares = prior.declare(payoffs, self.priors == "estimated", random is not None)
-        asked, keywords["vary"] = keywords["vary"], own_vary
-        self._declare(parameters, choice, shares=shares, gap=self._timeline.gap, also_missing=self._oddities())
-        keywords["vary"] = asked
+        gap, oddities = self._timeline.gap, self._oddities()
+        self._declare(parameters, choice, shares=shares, gap=gap, also_missing=oddities, vary=own_vary)
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, subset: Any = None, *, eval_env: Any = 0, **keywords: Any) -> Any:
@@ -184,8 +177,24 @@ class BargainingBeliefLearning(PanelModel):
         if np.ndim(utility) and len(utility) != self.panel.n_rows:
             raise TypeError("utility takes a dict by type, such as {'even': 5, 'majority': 10}, or a column.")
         column = self._keywords["utility"] = source.adopt("utility", utility)
-        means = source.remember("utility", lambda: prior.mean_utility(self.panel, source.outcome, column))
+        means = source.remember(f"utility: {column}", lambda: prior.mean_utility(self.panel, source.outcome, column))
         return prior.checked_utility(means)
+
+    def _read_feedback(self, table: pd.DataFrame) -> None:
+        source, panel, keywords = self.source, self.panel, self._keywords
+        names = votes_table.key_names(panel, keywords, table)
+        keywords["feedback"] = table = votes_table.tidy(table, source, names)
+        votes = votes_table.read_votes(panel, table, names, source.outcome, self.types, keywords["restart"])
+        self._timeline = build_timeline(panel, votes, self._choice, len(self.types))
+        if not source.derived:
+            votes_table.warn_if_repeated(votes)
+            if self._timeline.n_early:
+                warn(
+                    f"feedback has {self._timeline.n_early} votes from before their group's first row in the data, "
+                    "and the members are taken to have seen them. If they did not, remove those votes, or number "
+                    "the periods alike in both tables.",
+                    GameMetricsWarning,
+                )
 
     def _read_priors(self, text: str | None) -> None:
         """Priors that are not estimated, as probabilities with a row per cell of the right side ``text``."""
@@ -344,16 +353,7 @@ class BargainingBeliefLearning(PanelModel):
         if data is None and "feedback" in keywords:
             return self._rebuild(**keywords)
         if data is not None and "feedback" not in keywords:
-            table, names = as_table(data), col.as_names(self._keywords["group"])
-            for name in names:
-                col.get_column(table, name, "group")
-            if not (known := votes_table.of_groups(table, self.source.table, names)).all():
-                raise ValueError(
-                    f"The new data have the group {listing(table.loc[~known, names].iloc[0])}, whose votes are not "
-                    "known. Pass feedback= with the votes that go with these data."
-                )
-            fitted = self._keywords["feedback"]
-            keywords["feedback"] = fitted[votes_table.of_groups(fitted, table, names)]
+            keywords["feedback"] = votes_table.inherited(self.source, self._keywords, data)
         return super()._on(data, **keywords)
 
     def _simulate(self, values: Array, rng: np.random.Generator) -> pd.DataFrame:

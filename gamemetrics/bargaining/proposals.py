@@ -17,7 +17,7 @@ from gamemetrics.core.typing import Array
 # Almost even, almost single zero and almost double zero, as in Frechette (2009).
 _CLASSES = ("AE", "ASZ", "ADZ")
 # Shares are compared at this many decimals, so that 3 / 25 and 2.4 / 20 are the same share.
-_DECIMALS = 10
+_DECIMALS = 9
 _ROUNDING_PER_MEMBER = 0.005
 
 
@@ -58,10 +58,14 @@ class _Layout:
         amounts = np.column_stack([col.numeric(column, where, required=False) for column in columns])
         made = ~np.isnan(amounts).all(axis=1)
         pie = np.where(made, self._pie(table, made), 1.0)
-        shares = np.round(amounts / pie[:, None], _DECIMALS)
+        shares = amounts / pie[:, None]
         for bad, fault, remedy in (
             (np.isnan(shares) & made[:, None], "is missing", "Fill in 0 for a member who gets nothing"),
-            (shares < 0, "is negative", "Correct it, or store a missing proposal as NaN in all its columns"),
+            (
+                np.round(shares, _DECIMALS) < 0,
+                "is negative",
+                "Correct it, or store a missing proposal as NaN in all its columns",
+            ),
         ):
             if bad.any():
                 row, j = np.argwhere(bad)[0]
@@ -71,7 +75,7 @@ class _Layout:
         if not (is_number(slack) and slack >= 0):
             raise ValueError(f"tolerance must be a share of the pie, at least 0, not {slack!r}.")
         total = shares.sum(axis=1)
-        if (over := total > 1 + slack + 1e-9).any():
+        if (over := np.round(total - 1 - slack, _DECIMALS) > 0).any():
             row = int(np.argmax(over))
             raise ValueError(
                 f"The offers at {where(row)} sum to {amounts[row].sum():g}, which exceeds the pie of {pie[row]:g} by "
@@ -103,9 +107,9 @@ def _counted_from_one(table: pd.DataFrame, name: Any, keyword: str, needed: Arra
 
 def _coalitions(others: Array, cutoff: float) -> tuple[Array, Array]:
     """How many members each proposal excludes, up to what a majority can spare, and the mean share of the rest."""
-    excluded = np.minimum((others <= np.round(cutoff, _DECIMALS)).sum(axis=1), others.shape[1] // 2)
+    excluded = np.minimum((np.round(others - cutoff, _DECIMALS) <= 0).sum(axis=1), others.shape[1] // 2)
     size = others.shape[1] - excluded
-    return excluded, np.round(others.cumsum(axis=1)[np.arange(len(others)), size - 1] / size, _DECIMALS - 1)
+    return excluded, np.round(others.cumsum(axis=1)[np.arange(len(others)), size - 1] / size, _DECIMALS)
 
 
 def _class_name(excluded: int) -> str:

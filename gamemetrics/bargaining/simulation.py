@@ -9,11 +9,10 @@ import pandas as pd
 from gamemetrics.bargaining.priors import by_type, checked_utility, is_number
 from gamemetrics.core.columns import relabel
 from gamemetrics.core.exceptions import check_count, check_option, listing
-from gamemetrics.core.parameters import by_parameter, unknown_parameter
+from gamemetrics.core.parameters import REAL, Parameter, by_parameter, draw_values
 from gamemetrics.core.typing import Array
 
 _SETTINGS = ("rule", "threshold", "acceptance")
-_RANGES = {"delta": (0, 1), "lambda": (0, np.inf), "s0": (1e-300, np.inf), "mu_s": (-np.inf, np.inf)}
 _ROUNDING = 1e-9
 
 
@@ -149,32 +148,22 @@ def _subject_values(
     common: Mapping[str, Any], own: Mapping[str, Any], types: list[Any], n: int, rng: np.random.Generator
 ) -> tuple[Array, Array, Array, Array]:
     """Each subject's delta, lambda, initial strength and initial weights."""
-    weights = [f"w0({label})" for label in types]
-    names, given = [*_RANGES, "sigma_s", *weights], {}
-    values: dict[str, Array] = {}
-    for entries in (common, own):
-        matched, unknown = by_parameter(entries, names, "params")
-        for key in unknown:
-            raise unknown_parameter(key, names, "params")
-        given.update(matched)
-    random = "mu_s" in given or "sigma_s" in given
-    for name in ["delta", "lambda", "s0", *["mu_s", "sigma_s"] * random]:
-        if name not in given:
-            raise ValueError(f"params lacks {name!r}. Give it a value.")
-    for name in (name for name in names if name in given):
-        value = np.broadcast_to(np.asarray(given[name](rng, n) if callable(given[name]) else given[name], float), n)
-        lower, upper = _RANGES.get(name, (0, np.inf))
-        if not (np.isfinite(value) & (value >= lower) & (value <= upper)).all():
-            extent = "be positive" if name == "s0" else f"lie in [{lower:g}, {upper:g}]"
-            raise ValueError(f"params: {name} must be finite and {extent}.")
-        if name in weights and (value > values["s0"]).any():
-            raise ValueError(f"params: {name} exceeds s0, which would make a probability above 1. Lower it.")
-        values[name] = value
-    strength = values["s0"]
+    weights, positive = [f"w0({label})" for label in types], (0, np.inf)
+    random = any(name in layer for name in ("mu_s", "sigma_s") for layer in (common, own))
+    ranges: dict[str, tuple[float, float]] = {"delta": (0, 1), "lambda": positive, "s0": positive}
+    ranges.update({"mu_s": REAL, "sigma_s": positive} if random else {}, **dict.fromkeys(weights, positive))
+    declared = [Parameter(name, 0, extent) for name, extent in ranges.items()]
+    values = draw_values(declared, [common, own], dict.fromkeys(weights, 0.0), n, rng)
+    strength = values[:, 2]
+    if (strength == 0).any():
+        raise ValueError("params: s0 must be positive, or the priors are undefined.")
+    given = by_parameter({**common, **own}, weights, "params")[0]
+    initial = np.where([name in given for name in weights], values[:, -len(types) :], strength[:, None] / 2)
+    for j in np.flatnonzero((initial > strength[:, None]).any(axis=0)):
+        raise ValueError(f"params: {weights[j]} exceeds s0, which would make a probability above 1. Lower it.")
     if random:
-        strength = strength + np.exp(np.minimum(values["mu_s"] + values["sigma_s"] * rng.standard_normal(n), 100))
-    initial = np.column_stack([values.get(name, values["s0"] / 2) for name in weights])
-    return values["delta"], values["lambda"], strength, initial
+        strength = strength + np.exp(np.minimum(values[:, 3] + values[:, 4] * rng.standard_normal(n), 100))
+    return values[:, 0], values[:, 1], strength, initial
 
 
 class _Learners:
@@ -218,12 +207,12 @@ class _Floor:
             raise ValueError("Amendments depend on who is offered what. For rule='open' pass offers= and threshold=.")
         if acceptance is None and amounts is None:
             raise ValueError("A threshold applies to what each member is offered. Pass offers=.")
-        if not (threshold is None or callable(threshold) or is_number(threshold)):
-            raise ValueError(f"threshold must be a number or a function f(rng, n), not {threshold!r}.")
         self.amounts, self.rng, self.is_open = amounts, rng, rule == "open"
         self.rates = None if acceptance is None else by_type(acceptance, types, "acceptance")
         if threshold is not None:
             least = threshold(rng, n_subjects) if callable(threshold) else threshold
+            if not all(map(is_number, np.ravel(least))) or np.size(least) not in (1, n_subjects):
+                raise ValueError("threshold must be a finite number, or a function f(rng, n) that gives n of them.")
             self.least = np.broadcast_to(np.asarray(least, dtype=float), n_subjects) - _ROUNDING
 
     def _deal(self, kind: Array, proposer: Array) -> Array:

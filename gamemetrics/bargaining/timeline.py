@@ -23,6 +23,7 @@ class Timeline:
     gap : how many of those just before each row the subject has no row for, though others proposed.
     idle : rows of periods in which the group neither proposed nor voted.
     n_unplaced : gaps in which the subject's group is unknown.
+    n_early : votes that subjects saw before anyone in their group has a row.
     n_meetings, n_silent : pairs of a group and a period in which it acted; those without a vote.
     """
 
@@ -33,12 +34,13 @@ class Timeline:
     gap: Array
     idle: Array
     n_unplaced: int
+    n_early: int
     n_meetings: int
     n_silent: int
 
 
-def build_timeline(panel: Panel, votes: Votes, choice: Array, n_types: int, spell: Array) -> Timeline:
-    """Follow each history through its groups. ``spell`` codes each row's value of ``restart``."""
+def build_timeline(panel: Panel, votes: Votes, choice: Array, n_types: int) -> Timeline:
+    """Follow each history through its groups."""
     n = panel.n_rows
     # A meeting is a group in a period. Meetings are numbered by group, then time.
     meeting = col.combine([votes.group, votes.time])
@@ -51,8 +53,11 @@ def build_timeline(panel: Panel, votes: Votes, choice: Array, n_types: int, spel
     acted = voted | proposed
 
     committee = _committees(panel, group, time, own)
-    history, attended = _memberships(panel, committee, time, own, spell)
+    history, attended = _memberships(panel, committee, time, own, votes.spell[first])
     history, attended = history[acted[attended]], attended[acted[attended]]
+    founded = np.full(committee.max() + 1, time.max())
+    np.minimum.at(founded, committee[own], time[own])
+    early = np.unique(attended[time[attended] < founded[committee[attended]]])
     periods = np.array([history, time[attended], attended])
     if (np.diff(committee[own])[np.diff(panel.history) == 0] != 0).any():
         # The extra meeting, which has no votes, stands for a group that is not known.
@@ -61,8 +66,9 @@ def build_timeline(panel: Panel, votes: Votes, choice: Array, n_types: int, spel
 
     span = int(time.max()) + 1
     keys, row_keys = periods[0].astype(np.int64) * span + periods[1], panel.history.astype(np.int64) * span + time[own]
-    order = np.argsort(keys, kind="stable")
-    keys, seen = keys[order], periods[2, order]
+    keys, order, claims = np.unique(keys, return_index=True, return_counts=True)
+    # In a gap between two committees that both met, it is not known which the subject sat in.
+    seen = np.where(claims > 1, len(first), periods[2, order])
     position, starts = np.searchsorted(keys, row_keys), np.searchsorted(keys, np.arange(panel.n_histories + 1) * span)
     skipped = np.append(0, np.cumsum(np.append(proposed, True)[seen] & ~np.isin(keys, row_keys)))
     gap = np.diff(skipped[position], prepend=0)
@@ -82,6 +88,7 @@ def build_timeline(panel: Panel, votes: Votes, choice: Array, n_types: int, spel
         gap,
         ~acted[own],
         int((seen == len(first)).sum()),
+        int(counts[early, :, 1].sum()),
         int(acted.sum()),
         int((acted & ~voted).sum()),
     )
@@ -119,7 +126,10 @@ def _committees(panel: Panel, group: Array, time: Array, own: Array) -> Array:
 
 
 def _memberships(panel: Panel, committee: Array, time: Array, own: Array, spell: Array) -> tuple[Array, Array]:
-    """Pairs of a history and a meeting: all the meetings of its committees, with or without a row."""
+    """Pairs of a history and a meeting: all the meetings of its committees, with or without a row.
+
+    ``spell`` is each meeting's code of ``restart``, or -1.
+    """
     seats = col.first_rows(col.combine([panel.history, committee[own]]))
     sizes, which = np.bincount(committee), committee[own[seats]]
     history = np.repeat(panel.history[seats], sizes[which])
@@ -127,12 +137,11 @@ def _memberships(panel: Panel, committee: Array, time: Array, own: Array, spell:
 
     # Before its first row, a history has only the periods that nothing places in an earlier one.
     first, last = panel.starts[:-1], panel.starts[1:] - 1
-    fresh = np.diff(panel.history_subject, prepend=-1) != 0
-    earliest = np.where(fresh, -1, time[own[first - 1]])
-    label = np.full(len(committee), -1)
-    label[own] = spell
-    ours = (label[meeting] == spell[first][history]) | ((label[meeting] < 0) & fresh[history])
-    leading = (time[meeting] > earliest[history]) & ours
+    order, previous = np.lexsort((time[own], panel.subject)), np.empty(panel.n_rows, dtype=np.intp)
+    previous[order] = np.where(np.diff(panel.subject[order], prepend=-1) == 0, np.roll(time[own[order]], 1), -1)
+    earliest = previous[first][history]
+    ours = (spell[meeting] == spell[own[first]][history]) | ((spell[meeting] < 0) & (earliest < 0))
+    leading = (time[meeting] > earliest) & ours
     inside = (time[meeting] <= time[own[last]][history]) & (leading | (time[meeting] >= time[own[first]][history]))
     return history[inside], meeting[inside]
 

@@ -124,7 +124,7 @@ class BargainingBeliefLearning(PanelModel):
         if self.priors != "estimated":
             own_vary, cells = prior.without_weights(own_vary, source.rhs)
             self._read_priors(cells)
-        parameters, shares = prior.declare(payoffs, self.priors == "estimated", random is not None)
+        parameters, shares = prior.declare(payoffs, self.priors == "estimated", random is not None, fixed)
         gap, oddities = self._timeline.gap, self._oddities()
         self._declare(parameters, choice, shares=shares, gap=gap, also_missing=oddities, vary=own_vary)
 

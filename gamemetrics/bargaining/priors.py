@@ -103,10 +103,15 @@ def without_weights(vary: Any, rhs: str) -> tuple[Any, str | None]:
     return [name for name in names if name != "w0"], rhs if "w0" in names else None
 
 
-def declare(utility: Mapping[Any, float], estimated: bool, random: bool) -> tuple[list[Parameter], list[Shares]]:
+def declare(
+    utility: Mapping[Any, float], estimated: bool, random: bool, fixed: Any
+) -> tuple[list[Parameter], list[Shares]]:
     """The parameters, in the kernel's order, and the constraints w0 <= s0."""
     sizes = np.abs(list(utility.values()))
-    noise, s0, positive = float(sizes.mean()) / 8, _START_STRENGTH, (0, np.inf)
+    noise, positive = float(sizes.mean()) / 8, (0, np.inf)
+    # The weights start, and take steps, in proportion to the strength.
+    held: Any = fixed.get("s0") if hasattr(fixed, "get") else None
+    s0: Any = held if is_number(held) and held > 0 else _START_STRENGTH
     parameters = [
         Parameter("delta", 0.2, (0, 1), spread=(0.02, 0.7), scale=0.3, follows=True),
         Parameter(

@@ -189,14 +189,14 @@ class BargainingResults(PanelResults):
             axis.set_title(plotting.literal(title))
         return figure, [(axis, codes == k) for k, axis in enumerate(axes)]
 
-    def _by_period(self, values: Array, labels: Any, rows: Array) -> pd.DataFrame:
-        panel = self.model.panel
-        if len(col.as_names(self.model._keywords["period"])) == 1:
-            return plotting.means_by_period(panel, values, labels, rows)
-        # Committees play different numbers of rounds, so the axis counts the subject's own.
-        return pd.DataFrame(values[rows], columns=labels).groupby(self.model._timeline.step[rows] + 1).mean()
+    def _by_period(self, values: Array, labels: Any, rows: Array, period: Any) -> pd.DataFrame:
+        # Few committees reach the later rounds, so by default an election's rounds are pooled.
+        panel, names = self.model.panel, col.as_names(self.model._keywords["period"])
+        codes, periods = col.key_codes(panel.table, names[0] if period is None else period, "period", time=True)
+        means = pd.DataFrame(values[rows], columns=labels).groupby(codes[panel.order][rows]).mean()
+        return means.set_axis(periods[means.index])
 
-    def plot_beliefs(self, ax: Any = None, *, by: Any = None) -> Any:
+    def plot_beliefs(self, ax: Any = None, *, by: Any = None, period: Any = None) -> Any:
         """The mean belief that each type passes, by period.
 
         Parameters
@@ -205,6 +205,8 @@ class BargainingResults(PanelResults):
             One per panel. A single one gets all rows together.
         by : column, optional
             A panel for each of its values, in place of one for each cell of the formula.
+        period : column or list of columns, optional
+            The horizontal axis: by default the model's first period column, such as the election.
 
         Returns
         -------
@@ -214,7 +216,7 @@ class BargainingResults(PanelResults):
         values = beliefs.to_numpy()[self.model.panel.order]
         figure, panels = self._panels(ax, by)
         for axis, rows in panels:
-            means = self._by_period(values, beliefs.columns, rows)
+            means = self._by_period(values, beliefs.columns, rows, period)
             x = plotting.period_axis(axis, means.index)
             for j, label in enumerate(means.columns):
                 axis.plot(x, means.iloc[:, j], ("-", "--", ":")[j // 10 % 3], label=plotting.literal(label))
@@ -222,12 +224,14 @@ class BargainingResults(PanelResults):
         _one_legend(panels, "Believed probability of passing")
         return figure
 
-    def plot_shares(self, ax: Any = None, *, by: Any = None, classes: Mapping[Any, Any] | None = None) -> Any:
+    def plot_shares(
+        self, ax: Any = None, *, by: Any = None, period: Any = None, classes: Mapping[Any, Any] | None = None
+    ) -> Any:
         """Observed and predicted shares of the types by period.
 
         Parameters
         ----------
-        ax, by
+        ax, by, period
             As in ``plot_beliefs``.
         classes : dict or Series, optional
             A label for each type, such as ``ProposalTypes.classes``. Types with the same label are added up.
@@ -244,7 +248,7 @@ class BargainingResults(PanelResults):
         adding = np.eye(len(labels))[[labels.index(merged[label]) for label in model.types]]
         tables = adding[model._choice], self.predict().to_numpy()[model.panel.order] @ adding
         figure, panels = self._panels(ax, by)
-        shares = [[self._by_period(table, labels, rows & model.used) for table in tables] for _, rows in panels]
+        shares = [[self._by_period(table, labels, rows & model.used, period) for table in tables] for _, rows in panels]
         top = max(frame.to_numpy().max(initial=0) for pair in shares for frame in pair)
         for (axis, _), pair in zip(panels, shares, strict=True):
             plotting.draw_shares(axis, *pair)

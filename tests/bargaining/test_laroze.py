@@ -1,0 +1,28 @@
+"""The example's road from raw proposals to a fit, on real data."""
+
+import runpy
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.bargaining import twin
+from tests.bargaining.designs import ROUNDS
+
+
+def test_real_proposals_fit_and_equal_the_twin(data_dir):
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "laroze.py"))
+    data = pd.read_csv(data_dir / "laroze" / "proposals.csv")
+    choices, votes, types = tables = example["read"](data)
+    assert_allclose(types.own_share, (data["own_demand"] / data["pie"]).groupby(types.types, observed=False).mean())
+    drawn = choices[choices["selected"] == 1].merge(votes, on=[*example["COMMITTEE"], "round"])
+    assert len(drawn) == len(votes) == 908 and drawn["type_x"].equals(drawn["type_y"])
+
+    res = example["build"](*tables, missing="raise").fit(cov_type="cluster", cov_kwds={"groups": "matching_group"})
+    assert res.converged and (res.nobs, res.n_subjects, res.n_clusters) == (2724, 252, 42)
+    choices, votes = (table.assign(group=10 * table["matching_group"] + table["group"]) for table in (choices, votes))
+    some = choices[choices["session"].isin([1, 3])]
+    expected = twin.loglikeobs(some, votes, res.model.utility.to_dict(), res.params.to_dict(), period=ROUNDS)
+    assert_allclose(res.model.loglikeobs(res.params)[some.index], expected, atol=1e-9)
+    assert res.model.loglikeobs(res.params).sum() == pytest.approx(res.llf)

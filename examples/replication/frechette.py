@@ -1,0 +1,96 @@
+"""Frechette (2009): the equilibrium of Table 1 and the Monte Carlo study of Table 8.
+
+    python examples/replication/frechette.py [--table 1|8] [--estimator standard|random] [--reps N] [--n-jobs N]
+
+Table 8 simulates subjects whose initial strength varies, with delta and lambda equal under both rules (for type I
+errors) or at their estimates (for type II), and tests H1 (equal delta) and H2 (equal delta and lambda) at the 5%
+level. The paper prints neither its utilities nor how it simulated votes, so those are assumptions, stated in
+gamemetrics.bargaining.frechette.
+"""
+
+import argparse
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+import gamemetrics as gm
+from gamemetrics.bargaining import frechette
+
+HYPOTHESES = {"H1": ["delta"], "H2": ["delta", "lambda"]}
+DESIGNS = {"type I": None, "type II": frechette.ESTIMATES}
+COVARIANCES = {
+    "standard": {"unadjusted": "nonrobust", "adjusted": "cluster"},
+    "random": {"random effects": "nonrobust"},
+}
+TABLE_1 = {"closed": (2, 2, 0.68, 0.16, 1), "open": (2, 2, 0.52, 0.24, 0.5)}
+# H1 and H2 for type I errors, then for type II.
+TABLE_8 = {
+    "unadjusted": (0.299, 0.424, 0.606, 0.508),
+    "adjusted": (0.177, 0.371, 0.765, 0.566),
+    "random effects": (0.273, 0.402, 0.648, 0.546),
+}
+
+
+def table_1():
+    fields = ["n_included", "n_excluded", "proposer_share", "member_share", "approval_probability"]
+    columns = {}
+    for rule, printed in TABLE_1.items():
+        equilibrium = gm.bargaining.baron_ferejohn(5, 0.8, rule)
+        columns[rule, "paper"], columns[rule, "ours"] = printed, [getattr(equilibrium, name) for name in fields]
+    return pd.DataFrame(columns, index=fields)
+
+
+def estimate(estimator, utility, experiment):
+    random = "strength" if estimator == "random" else None
+    res = frechette.model(experiment, random=random, utility=utility).fit(n_starts=1)
+    outcome = {"fit": res}
+    for column, cov_type in COVARIANCES[estimator].items():
+        own = res.get_robustcov_results(cov_type)
+        outcome.update({f"{column} {name}": own.test_equality(equal) for name, equal in HYPOTHESES.items()})
+    return outcome
+
+
+def table_8(estimator, options):
+    utility, rows = {label: options.pie * offer[0] for label, offer in frechette.OFFERS.items()}, {}
+    for i, (error, treatments) in enumerate(DESIGNS.items()):
+        study = gm.monte_carlo(
+            partial(frechette.simulate, treatments=treatments, utility=utility),
+            partial(estimate, estimator, utility),
+            options.reps,
+            n_jobs=options.n_jobs,
+            folder=options.folder and options.folder / f"table8-{estimator}-{i + 1}-pie{options.pie:g}",
+            progress=not options.quick,
+        )
+        rates = study.rejection_rates()
+        for column in COVARIANCES[estimator]:
+            for j, name in enumerate(HYPOTHESES):
+                rate, se, n = rates.loc[f"{column} {name}", ["rate", "rate_se", "n"]]
+                ours = rate if error == "type I" else 1 - rate
+                rows[column, error, name] = (TABLE_8[column][2 * i + j], ours, se, int(n), study.n_failed)
+    columns = ["paper", "ours", "MC s.e.", "with a p-value", "not converged"]
+    return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows), columns).loc[list(COVARIANCES[estimator])]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--table", choices=["1", "8"], help="default: both")
+    parser.add_argument("--estimator", choices=list(COVARIANCES), help="default: both")
+    parser.add_argument("--reps", type=int, help="default: 1000, as in the paper")
+    parser.add_argument("--pie", type=float, default=15, help="a type's utility is its own share times this")
+    parser.add_argument("--n-jobs", type=int, default=1)
+    parser.add_argument("--folder", type=Path, help="save replications here, and resume from it")
+    parser.add_argument("--quick", action="store_true", help="one replication, to see that it runs")
+    options = parser.parse_args()
+    if options.reps is None:
+        options.reps = 1 if options.quick else 1000
+    if options.table != "8":
+        print(f"Table 1: five members, discount factor 0.8\n{table_1().round(3)}")
+    if options.table != "1":
+        for estimator in [options.estimator] if options.estimator else COVARIANCES:
+            print(f"\nTable 8, {estimator} estimator: error rates in {options.reps} simulated experiments")
+            print(table_8(estimator, options).round(3).to_string())
+
+
+if __name__ == "__main__":
+    main()

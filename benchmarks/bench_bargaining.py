@@ -10,7 +10,7 @@ from gamemetrics.bargaining import frechette
 from gamemetrics.core.random_effects import even_rule
 
 # Few enough to keep the baseline quick. It is then less accurate than the fit that it is compared with.
-EFFECT_NODES = 20
+EFFECT_NODES = 12
 
 
 def experiment(random, n_groups=4):

@@ -186,10 +186,21 @@ def warn_if_repeated(votes: Votes) -> None:
     members = np.bincount(meeting[:n], minlength=len(held))
     if not len(votes.proposal) or (held[held > 0] != members[held > 0]).any() or held.max() < 2:
         return
-    if col.combine([meeting[n:], votes.proposal, votes.accepted]).max() + 1 == np.count_nonzero(held):
+    if col.combine([meeting[n:], votes.accepted]).max() + 1 == np.count_nonzero(held):
         warn(
-            "feedback repeats every vote once for each member of the group, and each row counts as a vote. If these "
-            "are copies, keep one row per vote, as with drop_duplicates on the group and period columns.",
+            "feedback has each period's outcome once for each member of the group, and every row counts as a vote. "
+            "If it is the table of subjects, keep one row per vote, with the type that was on the floor.",
+            GameMetricsWarning,
+        )
+
+
+def warn_if_shifted(votes: Votes) -> None:
+    """Notice votes whose periods are numbered from 1 while the choices count from 0."""
+    rows, held = np.split(votes.time, [len(votes.time) - len(votes.proposal)])
+    if len(held) and held.min() > rows.min() and held.max() > rows.max():
+        warn(
+            "feedback both starts and ends later than the data. If the two tables number their periods differently, "
+            "every vote reaches beliefs too late: number them alike.",
             GameMetricsWarning,
         )
 

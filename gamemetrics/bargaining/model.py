@@ -188,6 +188,7 @@ class BargainingBeliefLearning(PanelModel):
         self._timeline = build_timeline(panel, votes, self._choice, len(self.types))
         if not source.derived:
             votes_table.warn_if_repeated(votes)
+            votes_table.warn_if_shifted(votes)
             if self._timeline.n_early:
                 warn(
                     f"feedback has {self._timeline.n_early} votes from before their group's first row in the data, "

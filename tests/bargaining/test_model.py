@@ -211,8 +211,16 @@ def test_bad_feedback(change, message):
 
 def test_votes_copied_for_each_member_are_noticed():
     choices, feedback = fixed_groups()
-    with pytest.warns(gm.GameMetricsWarning, match="once for each member"):
-        build(choices, choices.drop(columns="type").merge(feedback))
+    for copied in (choices.drop(columns="type").merge(feedback), choices.merge(feedback.drop(columns="type"))):
+        with pytest.warns(gm.GameMetricsWarning, match="once for each member"):
+            build(choices, copied)
+
+
+@pytest.mark.parametrize("shift, message", [(1, "starts and ends later"), (-1, "before their group's first row")])
+def test_periods_that_are_off_by_one_are_noticed(shift, message):
+    choices, feedback = fixed_groups()
+    with pytest.warns(gm.GameMetricsWarning, match=message):
+        build(choices, feedback.assign(period=feedback["period"] + shift))
 
 
 @pytest.mark.parametrize(

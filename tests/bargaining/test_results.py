@@ -141,6 +141,24 @@ def test_plots_draw_the_means(res):
         res.plot_shares(classes={"even": 1})
 
 
-def test_plots_count_a_subjects_own_rounds():
-    res = build(*rematched(), priors="uniform", fixed={"s0": 3}).fit(n_starts=1)
-    assert res.plot_beliefs().axes[0].lines[0].get_xdata()[-1] == rematched().choices["subject"].value_counts().max()
+def test_plots_pool_the_rounds_of_an_election():
+    res, choices = build(*rematched(), priors="uniform", fixed={"s0": 3}).fit(n_starts=1), rematched().choices
+    for period, keys in ((None, ["period"]), ("round", ["round"]), (["period", "round"], ["period", "round"])):
+        expected = res.beliefs()["even"].groupby([choices[name] for name in keys]).mean()
+        assert_allclose(res.plot_beliefs(period=period).axes[0].lines[0].get_ydata(), expected)
+
+
+@pytest.mark.parametrize("strength", [0.01, 1e4])
+def test_the_search_finds_the_weights_whatever_strength_is_fixed(strength):
+    model = two.build(two.experiment().choices, "1", fixed={"s0": strength})
+    res = model.fit(n_starts=1)
+    near = {"delta": 0.3, "lambda": 1.5, **{name: two.PARAMS[name] / 4 * strength for name in model.param_names[2:]}}
+    assert res.converged and res.llf > model.fit(near).llf - 1e-3
+
+
+def test_cournot_learning_does_not_identify_the_strength():
+    data = two.experiment().choices
+    with pytest.warns(gm.IdentificationWarning, match="do not identify s0"):
+        res = two.build(data, "1", fixed={"delta": 1}).fit()
+    assert res.converged and np.isfinite(res.bse["lambda"])
+    assert two.build(data, "1", fixed={"delta": 1, "s0": 1}).fit().llf == pytest.approx(res.llf, abs=1e-6)

@@ -6,10 +6,16 @@ from typing import TYPE_CHECKING, Any
 from gamemetrics._version import __version__
 
 if TYPE_CHECKING:
+    from gamemetrics import bargaining as bargaining
     from gamemetrics import datasets as datasets
     from gamemetrics import ewa as ewa
     from gamemetrics import games as games
+    from gamemetrics import hmm as hmm
     from gamemetrics import montecarlo as montecarlo
+    from gamemetrics import peer as peer
+    from gamemetrics import qre as qre
+    from gamemetrics.bargaining import BargainingBeliefLearning as BargainingBeliefLearning
+    from gamemetrics.bargaining import BargainingResults as BargainingResults
     from gamemetrics.core.comparison import compare as compare
     from gamemetrics.core.comparison import vuong as vuong
     from gamemetrics.core.exceptions import ConvergenceWarning as ConvergenceWarning
@@ -22,10 +28,23 @@ if TYPE_CHECKING:
     from gamemetrics.ewa import EWALearning as EWALearning
     from gamemetrics.ewa import EWAResults as EWAResults
     from gamemetrics.games import Game as Game
+    from gamemetrics.hmm import HMMBayesResults as HMMBayesResults
+    from gamemetrics.hmm import HMMResults as HMMResults
+    from gamemetrics.hmm import HMMStrategy as HMMStrategy
     from gamemetrics.io import read_otree as read_otree
     from gamemetrics.io import read_ztree as read_ztree
     from gamemetrics.montecarlo import monte_carlo as monte_carlo
     from gamemetrics.montecarlo import power as power
+    from gamemetrics.peer import PeerProbitGHK as PeerProbitGHK
+    from gamemetrics.peer import PeerProbitResults as PeerProbitResults
+    from gamemetrics.qre import LogitQRE as LogitQRE
+    from gamemetrics.qre import LogitQREResults as LogitQREResults
+    from gamemetrics.qre import QRECyclicTest as QRECyclicTest
+    from gamemetrics.qre import QRECyclicTestResults as QRECyclicTestResults
+    from gamemetrics.qre import QRERankTest as QRERankTest
+    from gamemetrics.qre import QRERankTestResults as QRERankTestResults
+    from gamemetrics.qre import QRERiskProfile as QRERiskProfile
+    from gamemetrics.qre import QRESubjectResults as QRESubjectResults
 
 # Names load on first use, so that a script pays only for the models it fits.
 _HOMES = {

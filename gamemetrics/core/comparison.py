@@ -48,6 +48,8 @@ class Comparison(Summary):
 def _entry(fit: Any, name: str) -> tuple[str, str]:
     if name not in fit.params:
         return (f"{fit.fixed[name]:g}", "(fixed)") if name in fit.fixed else ("", "")
+    if name in fit.diverging:
+        return "diverges", "(none)"
     error = fit.bse[name]
     absent = "(bound)" if name in fit.at_bound else "(none)"
     return number(fit.params[name]), absent if np.isnan(error) else f"({number(error)})"

@@ -122,4 +122,6 @@ def test_compare():
     table = gm.compare({"free": FIT, "held": build(rhs="1", fixed={"stay": 0}).fit()})
     assert table.params.loc["stay", "free"] == FIT.params["stay"] and table.statistics.loc["held", "df_model"] == 1
     assert "(fixed)" in str(table) and f"({FIT.bse['stay']:.4f})" in table.as_latex()
+    with pytest.warns(gm.ConvergenceWarning):
+        assert "diverges" in str(gm.compare([build(DATA.assign(y=DATA["y"] * (DATA["arm"] == "a"))).fit()]))
     assert "different choices" in str(gm.compare([FIT, build(DATA[:-1]).fit()]))

@@ -10,13 +10,14 @@ from gamemetrics.core.curvature import Curvature
 from gamemetrics.core.objective import Objective
 from gamemetrics.core.optimizer import Estimate
 from gamemetrics.core.resampling import leave_one_out
+from gamemetrics.core.summary import Printable, Summary
 from gamemetrics.core.typing import Array
 
 FEW_CLUSTERS = 25
 
 
-@dataclass
-class ClusterDiagnostics:
+@dataclass(repr=False)
+class ClusterDiagnostics(Printable):
     """Influence of each cluster.
 
     Attributes
@@ -32,11 +33,13 @@ class ClusterDiagnostics:
     clusters: pd.DataFrame
     effective_clusters: pd.Series
 
-    def __repr__(self) -> str:
-        return (
-            f"{len(self.clusters)} clusters. Most influential:\n{self.clusters.nlargest(5, 'cooks_distance')}\n\n"
-            f"Effective number of clusters:\n{self.effective_clusters.round(1).to_string()}"
-        )
+    def summary(self) -> Summary:
+        """The five most influential clusters, and the effective number of clusters."""
+        frames = {
+            "Most influential clusters": self.clusters.nlargest(5, "cooks_distance"),
+            "Effective number of clusters": self.effective_clusters.to_frame("clusters"),
+        }
+        return Summary("Cluster Diagnostics", {"Cluster": self.clusters.index.name, "No.": len(self.clusters)}, frames)
 
 
 def _information_factors(objective: Objective, params: Array, clusters: Clusters) -> list[tuple[Array, Array]]:

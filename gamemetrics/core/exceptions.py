@@ -87,6 +87,18 @@ def check_count(keyword: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def check_alpha(alpha: Any) -> float:
+    """``alpha`` as a float, if it can be the level of a test."""
+    if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, as 0.05 does for 5% tests and 95% intervals, not {alpha!r}.")
+    return float(alpha)
+
+
+def check_missing(policy: Any) -> None:
+    """Raise unless ``policy`` is a value of ``missing=``. statsmodels' "drop" means the same as "warn"."""
+    check_option("missing", policy, ("warn", "drop", "raise"))
+
+
 def check_keywords(given: Iterable[str], known: Iterable[str], owner: str) -> None:
     """Raise for the first keyword that ``owner`` does not take."""
     known = list(known)

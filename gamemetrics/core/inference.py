@@ -12,7 +12,7 @@ from statsmodels.stats.contrast import ContrastResults
 from gamemetrics.core import diagnostics, refit_tests, resampling, restrictions
 from gamemetrics.core.clusters import Clusters, find_clusters
 from gamemetrics.core.covariance import Covariance
-from gamemetrics.core.exceptions import InferenceWarning, check_option, warn
+from gamemetrics.core.exceptions import InferenceWarning, check_alpha, check_option, warn
 from gamemetrics.core.objective import LIKELIHOOD, differentiate
 from gamemetrics.core.optimizer import Estimate
 from gamemetrics.core.parameter_map import Slot
@@ -56,9 +56,8 @@ class Inference:
         return 2 * (special.stdtr(self.df_resid_inference, tail) if self.use_t else special.ndtr(tail))
 
     def _critical(self, alpha: float) -> float:
-        if not 0 < alpha < 1:
-            raise ValueError(f"alpha must lie between 0 and 1, as 0.05 does for 95% intervals, not {alpha}.")
-        return special.stdtrit(self.df_resid_inference, 1 - alpha / 2) if self.use_t else special.ndtri(1 - alpha / 2)
+        share = 1 - check_alpha(alpha) / 2
+        return special.stdtrit(self.df_resid_inference, share) if self.use_t else special.ndtri(share)
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
         """Wald intervals, in columns 0 and 1. They are symmetric, so they may pass a bound."""

@@ -14,7 +14,7 @@ from gamemetrics.core import storage
 from gamemetrics.core.clusters import group_sums
 from gamemetrics.core.columns import relabel
 from gamemetrics.core.covariance import read_request
-from gamemetrics.core.exceptions import check_count, check_keywords, check_option, plain
+from gamemetrics.core.exceptions import check_count, check_keywords, check_missing, check_option, plain
 from gamemetrics.core.formula import Design, refuse_collinear
 from gamemetrics.core.objective import LIKELIHOOD, Objective, differentiate
 from gamemetrics.core.optimizer import METHODS, Estimate, Search, maximize
@@ -67,7 +67,7 @@ class PanelModel(Rebuilding, GenericLikelihoodModel):
         for name in self.required_keywords:
             if keywords.get(name) is None:
                 raise TypeError(f"{type(self).__name__} needs {name}=, the column that holds each row's {name}.")
-        check_option("missing", keywords.get("missing", "warn"), ("warn", "drop", "raise"))
+        check_missing(keywords.get("missing", "warn"))
         self.source = endog if isinstance(endog, Source) else Source.from_arrays(endog, exog)
         for name in self.column_keywords:
             if keywords.get(name) is not None:

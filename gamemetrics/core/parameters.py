@@ -170,6 +170,17 @@ def checked_bounds(name: str, pair: Any, limits: tuple[float, float]) -> tuple[f
     return lower, upper
 
 
+def read_treatments(params: Any, treatments: Any) -> dict[Any, Any]:
+    """A simulator's ``treatments`` by label; without any, one that is labelled None and changes nothing."""
+    arms = {None: {}} if treatments is None else treatments
+    if not isinstance(arms, Mapping) or not arms or not all(hasattr(own, "items") for own in (params, *arms.values())):
+        raise TypeError(
+            "params takes a dict by parameter name, and treatments such a dict for each label: "
+            "treatments={'control': {}, 'high': {name: value}}."
+        )
+    return dict(arms)
+
+
 def draw_values(
     declared: Sequence[Parameter],
     layers: Sequence[Mapping[str, Any]],

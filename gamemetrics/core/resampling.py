@@ -11,10 +11,11 @@ import pandas as pd
 from gamemetrics.core import columns as col
 from gamemetrics.core.clusters import Clusters
 from gamemetrics.core.curvature import Curvature, clearly_concave
-from gamemetrics.core.exceptions import InferenceWarning, check_count, listing, warn
+from gamemetrics.core.exceptions import InferenceWarning, check_alpha, check_count, listing, warn
 from gamemetrics.core.objective import Objective, differentiate
 from gamemetrics.core.optimizer import Estimate, Search
 from gamemetrics.core.parallel import replication_seed, root_seed, run_all
+from gamemetrics.core.summary import Printable, Summary
 from gamemetrics.core.typing import Array
 
 if TYPE_CHECKING:
@@ -110,8 +111,8 @@ def find_strata(model: "PanelModel", clusters: Clusters, strata: Any) -> Array:
     return col.combine(parts)
 
 
-@dataclass
-class BootstrapResults:
+@dataclass(repr=False)
+class BootstrapResults(Printable):
     """Estimates from resampled clusters. It also unpacks, as in statsmodels, to (mean, std, draws).
 
     Attributes
@@ -147,15 +148,16 @@ class BootstrapResults:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Percentile intervals."""
-        return self.draws[self.converged].quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
+        return self.draws[self.converged].quantile([check_alpha(alpha) / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.mean, self.bse, self.draws[self.converged]))
 
-    def __repr__(self) -> str:
+    def summary(self) -> Summary:
+        """Means, standard errors and 95% percentile intervals."""
         table = pd.concat({"mean": self.mean, "std err": self.bse}, axis=1)
         table[["[0.025", "0.975]"]] = self.conf_int().to_numpy()
-        return f"Cluster bootstrap: {len(self.draws)} replications, {self.n_failed} failed\n{table}"
+        return Summary("Cluster Bootstrap", {"Replications": len(self.draws), "Failed": self.n_failed}, [table])
 
 
 def _draw_counts(strata: Array, seed: int) -> Array:

@@ -14,12 +14,12 @@ from gamemetrics.core.covariance import Covariance
 from gamemetrics.core.exceptions import InferenceWarning, listing, suggest, warn
 from gamemetrics.core.parameter_map import Slot
 from gamemetrics.core.parameters import select, unknown_parameter
-from gamemetrics.core.summary import Summary, number
+from gamemetrics.core.summary import Printable, Summary, number
 from gamemetrics.core.typing import Array
 
 
 @dataclass
-class HypothesisTest:
+class HypothesisTest(Printable):
     """The outcome of a test. ``draws`` holds the simulated or permuted statistics, if any."""
 
     name: str
@@ -43,9 +43,6 @@ class HypothesisTest:
         return "\n".join([head, *self.notes])
 
     __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
 
 def parse(hypothesis: Any, names: list[str], fixed: dict[str, Any]) -> tuple[Array, Array]:

@@ -203,3 +203,17 @@ class Summary2(summary2.Summary):
     def as_csv(self) -> str:
         """The summary as CSV."""
         return self._first_kind().as_csv()
+
+
+class Printable:
+    """Results that show their summary in a terminal and in a notebook. Dataclasses need ``repr=False``."""
+
+    def summary(self) -> Summary:
+        """The results as tables."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

@@ -14,13 +14,13 @@ import pandas as pd
 from gamemetrics.core import plotting
 from gamemetrics.core.exceptions import InferenceWarning, check_option, warn
 from gamemetrics.core.parallel import quietly, root_seed
-from gamemetrics.core.summary import Summary
+from gamemetrics.core.summary import Printable, Summary
 from gamemetrics.montecarlo.results import MonteCarloResults
 from gamemetrics.montecarlo.runner import monte_carlo
 
 
-@dataclass
-class PowerResults:
+@dataclass(repr=False)
+class PowerResults(Printable):
     """Rejection rates by design.
 
     Attributes
@@ -72,12 +72,6 @@ class PowerResults:
         axis.set(xlabel=plotting.literal(x), ylabel="Power (solid) and size (dotted)", ylim=(0, 1.02))
         axis.legend(frameon=False)
         return figure
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
 
 @dataclass

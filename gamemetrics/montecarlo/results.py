@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import stats
 
 from gamemetrics.core import plotting
-from gamemetrics.core.exceptions import suggest
-from gamemetrics.core.summary import Summary
+from gamemetrics.core.exceptions import check_alpha, suggest
+from gamemetrics.core.summary import Printable, Summary
 from gamemetrics.core.typing import Array
 from gamemetrics.montecarlo.folder import read_folder
 from gamemetrics.montecarlo.replication import OK, Record
@@ -44,7 +44,7 @@ def _moments(values: Array, true: float) -> dict[str, float]:
     }
 
 
-class MonteCarloResults:
+class MonteCarloResults(Printable):
     """Every replication of a study, and their statistics.
 
     Attributes
@@ -106,7 +106,7 @@ class MonteCarloResults:
 
     def rejection_rates(self, alpha: float | None = None) -> pd.DataFrame:
         """How often each test rejects, over the ``n`` replications that gave a p-value."""
-        level, rows = self.alpha if alpha is None else alpha, {}
+        level, rows = self.alpha if alpha is None else check_alpha(alpha), {}
         for name in self.pvalues.columns:
             pvalues = self.pvalues[name].dropna().to_numpy()
             rows[name] = (*_rate(pvalues <= level), len(pvalues), self.reps - len(pvalues))
@@ -155,9 +155,3 @@ class MonteCarloResults:
                 xlabel=plotting.literal(name), ylabel="Density", title=f"{len(values)} of {self.reps} replications"
             )
         return figure
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from gamemetrics.core.exceptions import ConvergenceWarning, check_count, warn
+from gamemetrics.core.exceptions import ConvergenceWarning, check_alpha, check_count, warn
 from gamemetrics.core.parallel import root_seed, run_all
 from gamemetrics.montecarlo.folder import Folder
 from gamemetrics.montecarlo.replication import Replication
@@ -48,11 +48,9 @@ def monte_carlo(
     progress : bool
         Show a progress bar.
     """
-    reps = check_count("reps", reps)
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1, not {alpha}.")
+    reps, alpha = check_count("reps", reps), check_alpha(alpha)
     truth = {str(name): float(value) for name, value in dict({} if true is None else true).items()}
-    replication = Replication(simulate, estimate, dict(tests or {}), root_seed(seed), float(alpha))
+    replication = Replication(simulate, estimate, dict(tests or {}), root_seed(seed), alpha)
     store = None if folder is None else Folder(folder, replication, truth)
     records = {} if store is None else dict(store.records)
     todo = [index for index in range(reps) if index not in records]
@@ -60,7 +58,7 @@ def monte_carlo(
         records[record["index"]] = record
         if store is not None:
             store.add(record)
-    results = MonteCarloResults([records[index] for index in range(reps)], truth, float(alpha))
+    results = MonteCarloResults([records[index] for index in range(reps)], truth, alpha)
     if (results.status == "error").all():
         raise ValueError(f"estimate failed in all {reps} replications, first with {records[0]['message']}")
     if results.n_failed:

@@ -31,6 +31,11 @@ def test_labels_stay_text(summary):
     assert "level[a_b & 5%]" in cells and not any(cell.startswith(("=", "@")) for cell in cells)
 
 
+def test_other_results_print_and_show_in_a_notebook():
+    for results in (FIT.bootstrap(3, groups="subject", progress=False), FIT.cluster_diagnostics()):
+        assert "level[<b>]" in repr(results) and "level[&lt;b&gt;]" in results._repr_html_()
+
+
 def test_csv_keeps_negative_numbers_but_no_formula():
     text = Summary("t", {}, [pd.DataFrame({"=1+1": [-1.5]}, index=["-x"])]).as_csv()
     assert list(csv.reader(io.StringIO(text)))[1:] == [["", "'=1+1"], ["'-x", "-1.5000"]]

@@ -119,6 +119,7 @@ def test_simulating_needs_what_was_not_observed():
         (RPS, [0.5, 0.5], {}, "dict of values"),
         (RPS, {**TRUE, "lamda": 1}, {}, "Did you mean 'lambda'"),
         (RPS, {**TRUE, "n0": -1}, {}, "n0 must be finite and lie in"),
+        (RPS, {**TRUE, "phi": "0.5"}, {}, "phi must be a number"),
         (RPS, {**TRUE, "phi": 50}, {"n_periods": 400}, "overflow"),
         (RPS, TRUE, {"variant": "reinforcement"}, "holds rho at 0"),
         (RPS, {"phi": 0.5, "lambda": 1, "b0": 0.6}, {"variant": "belief"}, "sum to at most 1"),

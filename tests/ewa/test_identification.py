@@ -96,3 +96,16 @@ def test_the_warning_tells_random_play_from_learning(sensitivity, least, most):
             build(data, RPS).fit()
         warned.append(any("cannot be told from 0" in str(item.message) for item in caught))
     assert least <= np.mean(warned) <= most
+
+
+@pytest.mark.parametrize("objective", ["likelihood", "msd"])
+def test_one_pair_can_leave_omega_without_a_finite_estimate(objective):
+    true, form = (
+        {"phi": 0.2, "lambda": 0.2, "omega": 0.8},
+        {"variant": "reinforcement", "parametrization": "identified"},
+    )
+    data = gm.ewa.simulate(PENNIES, true, n_pairs=1, n_periods=125, seed=27, **form)
+    assert data.loc[data["period"] == 1, "action"].tolist() == ["R", "R"]
+    with pytest.warns(gm.ConvergenceWarning, match="no finite maximum"):
+        res = build(data, PENNIES, **form).fit(true, objective=objective)
+    assert res.diverging == ["omega(R)"]

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from gamemetrics.core import plotting, storage
-from gamemetrics.core.exceptions import ConvergenceWarning, check_count, listing, suggest, warn
+from gamemetrics.core.exceptions import ConvergenceWarning, check_alpha, check_count, listing, suggest, warn
 from gamemetrics.core.summary import Summary
 from gamemetrics.core.typing import Array
 from gamemetrics.hmm import convergence
@@ -327,6 +327,5 @@ class HMMBayesResults(StateTables):
 
 
 def _interval(values: Array, alpha: float) -> Array:
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1, as 0.05 does for 95% intervals, not {alpha}.")
+    check_alpha(alpha)
     return np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0)

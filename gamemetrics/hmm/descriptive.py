@@ -10,7 +10,15 @@ from scipy import special, stats
 
 from gamemetrics.core import columns as col
 from gamemetrics.core.clusters import group_sums
-from gamemetrics.core.exceptions import MissingDataWarning, check_count, check_option, listing, plain, warn
+from gamemetrics.core.exceptions import (
+    MissingDataWarning,
+    check_alpha,
+    check_count,
+    check_missing,
+    listing,
+    plain,
+    warn,
+)
 from gamemetrics.core.panel import Panel
 from gamemetrics.core.source import as_table
 from gamemetrics.core.typing import Array, Columns
@@ -58,8 +66,7 @@ def subject_tests(
         ``runs_pvalue``; and ``serial``, which is "independent", "too few runs", "too many runs" or "not
         applicable".
     """
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1, not {alpha}.")
+    check_alpha(alpha)
     panel = Panel(_table(data), _names(by, subject), period)
     if mixtures is not None and not (isinstance(mixtures, Mapping) and all(map(_is_mixture, mixtures.values()))):
         raise TypeError("mixtures takes them by name, such as {'NE': {'L': 2 / 3, 'R': 1 / 3}}.")
@@ -211,7 +218,7 @@ def _coded(panel: Panel, choice: Any, mixtures: Sequence[Mixture]) -> tuple[list
 
 
 def _report_missing(panel: Panel, codes: Array, choice: Any, policy: str) -> None:
-    check_option("missing", policy, ("warn", "drop", "raise"))
+    check_missing(policy)
     if policy == "raise":
         panel.report_missing(codes < 0, panel.gap, choice, policy)
     elif (skipped := (codes < 0) | (panel.gap > 0)).any():

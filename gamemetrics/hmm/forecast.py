@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from gamemetrics.core import columns as col
-from gamemetrics.core.summary import Summary
+from gamemetrics.core.summary import Printable, Summary
 from gamemetrics.core.typing import Array
 
 
-@dataclass
-class Forecast:
+@dataclass(repr=False)
+class Forecast(Printable):
     """Forecasts, each from the choices before it, and their score.
 
     Attributes
@@ -46,12 +46,6 @@ class Forecast:
         """A printable table."""
         facts = {"No. Observations": self.nobs, "No. Parameters": self.df_model}
         return Summary("One-Step Forecasts", {**facts, "Log-Likelihood": f"{self.llf:.3f}", "AIC": f"{self.aic:.1f}"})
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
 
 def log_chances(probabilities: Array, choice: Array) -> Array:

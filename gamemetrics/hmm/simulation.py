@@ -8,7 +8,7 @@ import pandas as pd
 
 from gamemetrics.core.columns import relabel
 from gamemetrics.core.exceptions import check_count, check_option, listing
-from gamemetrics.core.parameters import select, unknown_parameter
+from gamemetrics.core.parameters import read_treatments, select, unknown_parameter
 from gamemetrics.core.typing import Array
 from gamemetrics.hmm import _kernel
 from gamemetrics.hmm.layout import Layout
@@ -59,7 +59,7 @@ def simulate(
     if actions is None:
         actions = find_actions([mixture for mixture in strategies.values() if mixture is not None], [], False)
     layout = Layout(read_states(strategies, read_actions(actions)), transitions == "markov")
-    rng, arms = np.random.default_rng(seed), dict(treatments or {None: {}})
+    rng, arms = np.random.default_rng(seed), read_treatments(params, treatments)
     each = check_count("n_groups", n_groups) * check_count("n_subjects", n_subjects)
     subject, period = np.indices((len(arms) * each, check_count("n_periods", n_periods))).reshape(2, -1)
     tables = np.vstack([_subject_tables(layout, [params, own], each, rng) for own in arms.values()])

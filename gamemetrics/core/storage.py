@@ -32,6 +32,10 @@ def encode(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         if value.dtype.hasobject:
             return {_TAG: "objects", "shape": value.shape, "items": encode(value.ravel().tolist())}
+        if value.dtype.kind == "i" and value.size > 100:
+            # Codes and periods are most of a table, and nearly always fit in a byte or two.
+            narrow = np.min_scalar_type(-max(int(value.max()) + 1, -int(value.min()), 1))
+            return {_TAG: "integers", "dtype": value.dtype.str, "values": value.astype(narrow)}
         return value
     if isinstance(value, list | range | set | frozenset):
         return [encode(item) for item in value]
@@ -68,7 +72,7 @@ def _encode_label(label: Any) -> Any:
 def _encode_column(column: pd.Series) -> dict[str, Any]:
     dtype = column.dtype
     if isinstance(dtype, np.dtype) and not dtype.hasobject:
-        return {"values": column.to_numpy()}
+        return {"values": encode(column.to_numpy())}
     if isinstance(dtype, pd.CategoricalDtype):
         codes = column.cat.codes.to_numpy()
         return {"codes": codes, "categories": encode(dtype.categories), "ordered": bool(dtype.ordered)}
@@ -86,7 +90,7 @@ def _objects(items: list[Any]) -> Any:
 
 def _decode_column(state: dict[str, Any]) -> pd.Series:
     if "values" in state:
-        return pd.Series(state["values"])
+        return pd.Series(decode(state["values"]))
     if "categories" in state:
         return pd.Series(pd.Categorical.from_codes(state["codes"], decode(state["categories"]), state["ordered"]))
     column = pd.Series(_objects([*decode(state["labels"]), np.nan])[state["codes"]], dtype=object)
@@ -107,6 +111,8 @@ def decode(state: Any) -> Any:
     kind = state[_TAG]
     if kind == "dict":
         return {decode(key): decode(item) for key, item in state["items"]}
+    if kind == "integers":
+        return state["values"].astype(state["dtype"])
     if kind == "objects":
         return _objects(decode(state["items"])).reshape(state["shape"])
     if kind == "frame":

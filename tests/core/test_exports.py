@@ -65,6 +65,13 @@ def test_tables_of_every_type_survive():
     assert back["text"].isna().tolist() == [False, True]
 
 
+@pytest.mark.parametrize("extreme", [0, 127, 128, -128, -129, 2**31, 2**63 - 1, -(2**63)])
+def test_narrowed_integers_come_back_whole(extreme):
+    values = np.array([0] * 100 + [extreme], dtype=np.int64)
+    back = storage.decode(storage.encode(values))
+    assert back.dtype == values.dtype and (back == values).all()
+
+
 def test_a_saved_file_names_nothing_but_arrays_and_the_reader(tmp_path):
     FIT.save(tmp_path / "fit")
     words = {arg for _, arg, _ in pickletools.genops((tmp_path / "fit").read_bytes()) if isinstance(arg, str)}

@@ -1,0 +1,53 @@
+"""What earlier releases saved still opens, whole."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import pytest
+from numpy.testing import assert_allclose
+
+import gamemetrics as gm
+from gamemetrics.core import storage
+from tests.cases import CASES
+from tests.saved.make import HERE, record, study
+
+FILES = sorted(HERE.glob("*.pickle"))
+CODE = """
+import json, sys, warnings
+import gamemetrics as gm
+from tests.saved.make import record
+warnings.simplefilter("error", gm.GameMetricsWarning)
+loaded = [gm.load(name) for name in sys.argv[1:]]
+print(json.dumps([{**record(results), "summary": str(results.summary())} for results in loaded]))
+"""
+
+
+def assert_same(found, file):
+    expected = json.loads(file.read_text())
+    assert found["class"] == expected["class"] and list(found["numbers"]) == list(expected["numbers"])
+    for name, values in expected["numbers"].items():
+        assert_allclose(found["numbers"][name], values, rtol=1e-6, atol=1e-9, err_msg=f"{file.name}: {name}")
+
+
+def test_saved_results_open_in_a_new_process():
+    output = subprocess.check_output([sys.executable, "-c", CODE, *FILES], cwd=HERE.parents[1])
+    assert len(FILES) > len(CASES)
+    for file, found in zip(FILES, json.loads(output), strict=True):
+        assert_same(found, file.with_suffix(".json"))
+        assert "====" in found["summary"]
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+def test_every_model_has_a_file_of_the_current_format(case):
+    res = gm.load(HERE / f"{case.name}.v{storage.FORMAT}.pickle")
+    assert res.model.loglike(res.params) == pytest.approx(res.llf, abs=1e-6)
+    assert_allclose(res.get_robustcov_results("jackknife", groups="group").bse, res.bse, rtol=1e-3)
+
+
+@pytest.mark.parametrize("folder", sorted(HERE.glob("study.v*[0-9]")), ids=lambda folder: folder.name)
+def test_a_saved_study_opens_and_resumes(folder, tmp_path):
+    assert_same(record(gm.montecarlo.MonteCarloResults.load(folder)), HERE / f"{folder.name}.json")
+    resumed = study(shutil.copytree(folder, tmp_path / "study"), 7)
+    assert_allclose(resumed.estimates, study(None, 7).estimates)

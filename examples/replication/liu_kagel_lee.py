@@ -98,6 +98,7 @@ BLOCKS = {
     "1-adjusted": ({}, {"bias_adjust": True}),
     **{f"2-size{n}": ({"group_size": n, "n_groups": 200 // n}, {}) for n in (8, 20, 50, 200)},
     "3-polya": ({"dynamics": "polya"}, {"dynamics": "polya", "fixed": {"discount": 0.7}}),
+    "3-adjusted": ({"dynamics": "polya"}, {"dynamics": "polya", "fixed": {"discount": 0.7}, "bias_adjust": True}),
     "4-no-peers": ({}, {"group": None}),
     "4-no-rho": ({}, {"errors": "re"}),
     "4-no-sigma": ({}, {"errors": "ar1"}),
@@ -140,7 +141,10 @@ def show(label, source, means, sds, gap=None, failed=0):
 
 
 def published_table(table, args):
-    rows = [line.split() for line in PUBLISHED.strip().splitlines() if table in (line[0], line.split()[0])]
+    rows = [line.split() for line in PUBLISHED.strip().splitlines()]
+    # The paper's one Polya table is compared with both estimators.
+    rows += [["3-adjusted", *row[1:]] for row in rows if row[0] == "3-polya"]
+    rows = [row for row in rows if table in (row[0], row[0][0])]
     for block, periods, draws, *figures in rows[:1] if args.quick else rows:
         (design, options), (their_means, their_sds) = BLOCKS[block], np.array(figures, float).reshape(-1, 2).T / 1000
         method = {"sampler": "pseudo", "draws": int(draws)} if int(draws) else {"integration": "quadrature"}
@@ -151,7 +155,7 @@ def published_table(table, args):
 
 
 def default_methods(args):
-    for integration in ("ghk", "quadrature"):
+    for integration in ("quadrature", "ghk"):
         means, sds, n, failed = study(f"defaults-{integration}", {"n_periods": 30}, {"integration": integration}, args)
         gap = (means - list(gm.peer.PAPER_PARAMS.values())) / (sds / np.sqrt(n))
         show(f"{integration} T=30", "ours", means, sds, gap, failed)

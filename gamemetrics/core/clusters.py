@@ -96,7 +96,10 @@ def _read_way(panel: Panel, way: Any, used: Array) -> tuple[Array, list[Any], st
         codes, index = panel.key(way, "groups")
         return codes, list(index), " x ".join(way)
     if np.ndim(way) == 0:
-        column = col.get_column(table, way, "groups")
+        try:
+            column = col.get_column(table, way, "groups")
+        except ValueError as error:
+            raise ValueError(f"{error} For a column added after the model was built, pass the Series.") from None
     elif isinstance(way, pd.Series):
         column = way
         if not way.index.equals(table.index):

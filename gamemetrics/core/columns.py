@@ -114,8 +114,13 @@ def first_rows(codes: Array) -> Array:
 
 
 def refuse_lookalikes(name: Any, labels: list[Any], keyword: str) -> None:
-    """Raise if 1 and "1" both occur: they would count as two things."""
-    text = {label.strip() for label in labels if isinstance(label, str)}
+    """Raise if 1 and "1", or "high" and "high ", both occur: they would count as two things."""
+    text: dict[str, str] = {}
+    for label in labels:
+        if isinstance(label, str) and (other := text.setdefault(label.strip(), label)) != label:
+            raise ValueError(
+                f"{keyword}: column {name!r} holds both {other!r} and {label!r}. Clean it with .str.strip()."
+            )
     for label in labels if text else ():
         if not isinstance(label, str) and str(label) in text:
             raise ValueError(
@@ -127,7 +132,14 @@ def refuse_lookalikes(name: Any, labels: list[Any], keyword: str) -> None:
 def _in_time_order(column: pd.Series, where: Locator) -> pd.Series:
     """Periods stored as text, such as "1", "2", "10", become numbers."""
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    if (categorical and column.cat.ordered) or not (categorical or types.is_string_dtype(column.dtype)):
+    if categorical and column.cat.ordered:
+        # An order that is merely alphabetical, as R's factors have by default, says nothing about time.
+        names = list(column.cat.categories)
+        if not (all(isinstance(name, str) and re.search(r"\d", name) for name in names) and names == sorted(names)):
+            return column
+        if names == sorted(names, key=_sort_key):
+            return column
+    elif not (categorical or types.is_string_dtype(column.dtype)):
         return column
     codes, labels = pd.factorize(column)
     numbers = pd.to_numeric(pd.Series(list(labels), dtype=object), errors="coerce").to_numpy(dtype=float)

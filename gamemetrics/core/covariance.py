@@ -69,6 +69,9 @@ def read_request(objective: Objective, cov_type: Any, cov_kwds: Mapping[str, Any
         check_keywords(options, KEYWORDS[kind], f"cov_kwds for cov_type={kind!r}")
     except TypeError as error:
         raise ValueError(str(error)) from None
+    for key in ("refit", "progress"):
+        if not isinstance(options.get(key, False), bool | np.bool_):
+            raise ValueError(f"cov_kwds: {key} must be True or False, not {options[key]!r}.")
     if objective.name in objective.model.derivative_free and kind not in ("nonrobust", "bootstrap"):
         # The jackknife too is inconsistent for a criterion that jumps.
         raise ValueError(f"objective={objective.name!r} has no score to build on. Use cov_type='bootstrap'.")

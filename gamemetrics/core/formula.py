@@ -190,6 +190,7 @@ def _code_category(
         codes = col.code_labels(series, list(category.levels), "one of the given levels", where)
         series = pd.Series(pd.Categorical.from_codes(codes, list(category.levels)))
     codes, labels = col.factorize(series)
+    col.refuse_lookalikes(name, labels, "formula")
     if not labels:
         raise ValueError(f"{name!r} is missing in every row that is used. Remove it from the formula.")
     if types.is_string_dtype(series.dtype) and all(isinstance(label, str) for label in labels):

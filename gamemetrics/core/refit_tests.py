@@ -124,6 +124,8 @@ class EqualityByRefit:
             )
         stratum = find_strata(model, clusters, False if strata is None else strata)
         total = math.prod(_count_arrangements(labels[stratum == s]) for s in np.unique(stratum))
+        if total == 1:
+            raise ValueError(f"strata={strata!r} leaves no labels to exchange. Each stratum needs several treatments.")
         if exact := total <= check_count("reps", reps) + 1:
             assignments = [other for other in _all_assignments(labels, stratum) if (other != labels).any()]
         else:

@@ -15,7 +15,13 @@ from gamemetrics.core import report, storage
 from gamemetrics.core.clusters import Clusters
 from gamemetrics.core.covariance import Covariance, Request, estimate_covariance, read_request
 from gamemetrics.core.curvature import Curvature
-from gamemetrics.core.exceptions import ConvergenceWarning, IdentificationWarning, IntegrationWarning, warn
+from gamemetrics.core.exceptions import (
+    ConvergenceWarning,
+    IdentificationWarning,
+    InferenceWarning,
+    IntegrationWarning,
+    warn,
+)
 from gamemetrics.core.inference import Inference
 from gamemetrics.core.objective import LIKELIHOOD, Objective
 from gamemetrics.core.optimizer import Estimate
@@ -233,7 +239,15 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
         **options: Any,
     ) -> "PanelResultsWrapper":
         """The same estimates with another covariance. Options go in ``cov_kwds`` or as keywords."""
-        request = read_request(self._objective, cov_type, {**(cov_kwds or {}), **options})
+        options = {**(cov_kwds or {}), **options}
+        request = read_request(self._objective, cov_type, options)
+        before = " and ".join(way.name for way in self._covariance.clusters)
+        if request.clusters and options.get("groups") is None and before not in ("", "subject"):
+            warn(
+                f"The new covariance clusters by subject, the default, where these results cluster by {before}. "
+                "Pass groups= to say which you mean.",
+                InferenceWarning,
+            )
         covariance = estimate_covariance(self._objective, self._estimate, request)
         return PanelResultsWrapper(type(self)(self.model, self._estimate, covariance, use_t, self._facts, self.extras))
 

@@ -75,6 +75,7 @@ def test_groups_survive_missing_choices():
         ({"cov_kwds": BY_GROUP}, "would ignore"),
         ({"cov_type": "cluster", "cov_kwds": {"group": "group"}}, "Did you mean 'groups'"),
         ({"cov_type": "clustr"}, "Did you mean 'cluster'"),
+        ({"cov_type": "jackknife", "cov_kwds": {"refit": "no"}}, "True or False"),
         ({"cov_type": "HC3"}, "linear models only"),
         ({"cov_type": "cluster", "cov_kwds": {"groups": "grop"}}, "Did you mean 'group'"),
         ({"cov_type": "cluster", "cov_kwds": {"groups": DATA["group"].replace(3, np.nan)}}, "subject 12, period 1"),
@@ -87,6 +88,11 @@ def test_groups_survive_missing_choices():
 def test_mistakes_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         build().fit(**options)
+
+
+def test_a_change_to_the_default_clusters_is_reported():
+    with pytest.warns(gm.InferenceWarning, match="by subject, the default, where these results cluster by group"):
+        assert FIT.get_robustcov_results(**BY_GROUP).get_robustcov_results("jackknife").n_clusters == 32
 
 
 def test_a_subject_cannot_be_split_if_the_likelihood_factors_by_subject():

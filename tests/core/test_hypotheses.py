@@ -88,6 +88,8 @@ def test_permutation_equals_enumeration():
 def test_permutation_within_strata_and_across_whole_clusters_only():
     res = build(DATA.assign(lab=DATA["group"] % 2)).fit()
     assert "all 36 assignments" in str(res.test_equality("level", "permutation", **BY_GROUP, strata="lab"))
+    with pytest.raises(ValueError, match="no labels to exchange"):
+        res.test_equality("level", "permutation", strata="arm")
     with pytest.raises(ValueError, match="varies within a lab"):
         res.test_equality("level", "permutation", groups="lab")
 

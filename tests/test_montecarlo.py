@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import joblib
@@ -148,3 +149,31 @@ def test_power_matches_the_noncentral_t(tmp_path):
     assert study.gains().loc[0, ["factor", "value", "choices_ratio"]].tolist() == ["n", 40, 4]
     assert "power" in str(study) and study.plot("n").axes[0].get_xlabel() == "n"
     assert_frame_equal(gm.power(sample, t_test, {"n": [10, 40]}, **options).table, table)
+
+
+@pytest.mark.parametrize("wrong", [lambda y: t_test(y).pvalue < 0.05, lambda y: 2.5, lambda y: (2.5, 0.01)])
+def test_what_is_no_p_value_is_refused(wrong):
+    with pytest.raises(TypeError, match="p-value"):
+        run(
+            sample,
+            lambda y: {str(i): value for i, value in enumerate(y)},
+            2,
+            tests={"t": lambda d: wrong([*d.values()])},
+        )
+    with pytest.raises(ValueError, match="p-value"):
+        gm.power(sample, wrong, {"n": [10]}, alternative={"mean": 3}, reps=2, progress=False)
+
+
+def test_a_p_value_may_be_an_array_of_one():
+    study = run(sample, fit_mean, 3, tests={"t": lambda fit: fit.pvalues})
+    assert_allclose(study.pvalues["t"], run(sample, t_test, 3).pvalues["test"])
+
+
+def test_power_shows_fits_that_did_not_converge():
+    def test(y):
+        warnings.warn("not converged", gm.ConvergenceWarning, stacklevel=1)
+        return t_test(y)
+
+    with pytest.warns(gm.ConvergenceWarning, match="6 replications"):
+        study = gm.power(sample, test, {"n": [5, 10]}, alternative={"mean": 1}, reps=3, progress=False)
+    assert "ConvergenceWarning in 6 replications" in str(study)

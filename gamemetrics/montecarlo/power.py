@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from gamemetrics.core import plotting
-from gamemetrics.core.exceptions import InferenceWarning, check_option, warn
+from gamemetrics.core.exceptions import ConvergenceWarning, InferenceWarning, check_option, warn
 from gamemetrics.core.parallel import quietly, root_seed
 from gamemetrics.core.summary import Printable, Summary
+from gamemetrics.montecarlo.replication import read_pvalue
 from gamemetrics.montecarlo.results import MonteCarloResults
 from gamemetrics.montecarlo.runner import monte_carlo
 
@@ -47,12 +49,16 @@ class PowerResults(Printable):
                 rows.append((changed[0], row[changed[0]], row["power"], gain, cost))
         return pd.DataFrame(rows, columns=["factor", "value", "power", "gain", "choices_ratio"])
 
+    def _warnings(self) -> Counter[str]:
+        return sum((Counter(study.warnings) for study in self.studies.values()), Counter())
+
     def summary(self) -> Summary:
         """The table, with a note where the test does not keep its level."""
         facts = {"Level": f"{self.alpha:g}", "Replications": next(iter(self.studies.values())).reps}
         notes = []
         if "size" in self.table and (high := self.table["size"] > self.alpha + 2 * self.table["size_se"]).any():
             notes.append(f"The test over-rejects in {high.sum()} designs, so its power there is overstated.")
+        notes += [f"{name} in {n} replications." for name, n in self._warnings().items()]
         return Summary("Size and Power", facts, [self.table], notes)
 
     def plot(self, x: str = "choices", ax: Any = None) -> Any:
@@ -81,7 +87,7 @@ class _PValue:
 
 def _test_and_count(test: Callable[[Any], Any], data: Any) -> dict[str, Any]:
     outcome, table = test(data), data[0] if isinstance(data, tuple) else data
-    return {"test": _PValue(float(getattr(outcome, "pvalue", outcome))), "choices": len(table)}
+    return {"test": _PValue(read_pvalue(outcome)), "choices": len(table)}
 
 
 def power(
@@ -138,4 +144,10 @@ def power(
     results = PowerResults(pd.DataFrame(rows), studies, list(levels), alpha)
     if total := results.table["failed"].sum():
         warn(f"{total} replications gave no p-value and are left out of the rates. See 'failed'.", InferenceWarning)
+    if total := results._warnings()["ConvergenceWarning"]:
+        warn(
+            f"In {total} replications a fit did not converge; any p-value it gave counts in the rates. To leave "
+            "those out, let test return NaN unless the fit converged.",
+            ConvergenceWarning,
+        )
     return results

@@ -40,7 +40,7 @@ class Replication:
                 self._read(outcome, "", record)
                 for name, test in self.tests.items():
                     result = _attempt(test, outcome, record, f"test {name}: ")
-                    record["pvalues"][name] = np.nan if result is None else float(getattr(result, "pvalue", result))
+                    record["pvalues"][name] = np.nan if result is None else read_pvalue(result)
         record["warnings"] = sorted({type(warning.message).__name__ for warning in caught})
         return record
 
@@ -51,7 +51,7 @@ class Replication:
         elif hasattr(outcome, "params"):
             self._read_fit(outcome, f"{name}: " if name else "", record)
         elif hasattr(outcome, "pvalue"):
-            record["pvalues"][name or "test"] = float(outcome.pvalue)
+            record["pvalues"][name or "test"] = read_pvalue(outcome)
         elif np.ndim(outcome) == 0 and isinstance(outcome, int | float | np.number | np.bool_):
             record["params"][name or "estimate"] = float(outcome)
         else:
@@ -72,6 +72,16 @@ class Replication:
         if not getattr(fit, "converged", retvals.get("converged", True)):
             status = "diverged" if getattr(fit, "diverging", None) else "not converged"
             record.update(status=status, message=f"{prefix}{retvals.get('message', status)}")
+
+
+def read_pvalue(test: Any) -> float:
+    """A test's p-value. A decision is refused: True for "rejected" would count as p = 1."""
+    given = getattr(test, "pvalue", test)
+    value = np.asarray(given).ravel()
+    # Rounding may carry a p-value just past one.
+    if value.size != 1 or value.dtype.kind not in "iuf" or value[0] < 0 or value[0] > 1 + 1e-9:
+        raise TypeError(f"A test must give one p-value between 0 and 1, not {given!r}. Return the test or its pvalue.")
+    return float(value[0])
 
 
 def _takes_seed(function: Callable[..., Any]) -> bool:

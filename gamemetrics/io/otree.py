@@ -62,8 +62,9 @@ def read_otree(
         raise ValueError(f"{exports[0].path} has a header but no rows. Download it again after a session.")
 
     keep = {"demo": keep_demo, "bots": keep_bots, "unplayed": keep_unplayed, "repeated": keep_repeated}
-    rules = {"demo": _is_demo, "bots": _is_bot, "unplayed": _is_unplayed, "repeated": _is_repeated}
-    counts = dict.fromkeys(rules, 0)
+    # Repeats go first, so that only the latest download decides what was played.
+    rules = {"demo": _is_demo, "bots": _is_bot, "repeated": _is_repeated, "unplayed": _is_unplayed}
+    counts = dict.fromkeys(keep, 0)
     for reason, rule in rules.items():
         if not keep[reason] and len(table) and (leave := rule(table)).any():
             table, counts[reason] = table[~leave], int(leave.sum())
@@ -86,23 +87,82 @@ def _rounds(per_app: list[Export], wide: list[Export], app: str | None) -> pd.Da
         app = apps[0]
     if app is not None and wide and app not in apps:
         raise ValueError(f"There is no app {app!r}. {suggest(app, apps)}")
-    if app is not None and wide:
-        fields = {name for export in wide for part in export.apps.get(app, {}).values() for name in part.values()}
-        per_app = [export for export in per_app if set(_own_fields(export.table)) <= fields]
     if app is not None:
-        names = [_app_in_name(export) for export in per_app]
-        per_app = [export for export, name in zip(per_app, names, strict=True) if name in (app, None)]
-        per_app = [export for export in per_app if app in (_app_in_name(export), export.path.stem)] or per_app
-        if not per_app and not wide:
-            raise ValueError(f"There is no file of the app {app!r}. {suggest(app, dict.fromkeys(names))}")
+        per_app = _files_of(app, per_app, wide)
     _refuse_several_apps(per_app)
     tables = [export.table for export in per_app]
-    known = {code for table in tables for code in table[SUBJECT].unique()}
+    reached = _progress(tables)
+    source = app or _matching_app(per_app, wide)
+    if source is None and wide:
+        _warn_if_stale(reached, _progress([export.table for export in wide]))
     for export in wide:
-        if app in export.apps:
-            rows = export.long(str(app))
-            tables.append(rows[~rows[SUBJECT].isin(known)])
+        if source in export.apps:
+            rows = export.long(str(source))
+            # The per-app files stand unless this download is later. Only app= asks for the other sessions too.
+            later = (_field(rows, _PROGRESS) > rows[SUBJECT].map(reached)).groupby(rows[SESSION].to_numpy())
+            tables.append(rows[np.where(rows[SUBJECT].isin(reached.index), later.transform("any"), app is not None)])
     return cells.stack([table for table in tables if len(table)] or tables)
+
+
+def _progress(tables: list[pd.DataFrame]) -> pd.Series:
+    """The furthest page of each participant; infinite where a file does not say, so that it is never overruled."""
+    pages = [_field(table, _PROGRESS, np.inf).set_axis(table[SUBJECT]) for table in tables if len(table)]
+    return pd.concat(pages).groupby(level=0).max() if pages else pd.Series(dtype=float)
+
+
+def _warn_if_stale(per_app: pd.Series, wide: pd.Series) -> None:
+    if n := int((wide[np.isfinite(wide)].reindex(per_app.index) > per_app).sum()):
+        warn(
+            f"{n} participants are further along in the wide file than in the per-app file, which may lack their "
+            "last rounds. Name the app with app=, or download that file again.",
+            MissingDataWarning,
+        )
+
+
+def _fits(export: Export, app: str, wide: list[Export]) -> bool:
+    """Whether the wide files give this app every field of a per-app file."""
+    fields = {name for other in wide for part in other.apps.get(app, {}).values() for name in part.values()}
+    return bool(fields) and set(_own_fields(export.table)) <= fields
+
+
+def _matching_app(per_app: list[Export], wide: list[Export]) -> str | None:
+    """The app of the wide files that the per-app files hold, if their names or fields single one out."""
+    apps = {name for export in wide for name in export.apps}
+    found = apps & {_app_in_name(export) or export.path.stem for export in per_app}
+    found = found or {app for app in apps if all(_own_fields(e.table) and _fits(e, app, wide) for e in per_app)}
+    return found.pop() if len(found) == 1 else None
+
+
+def _files_of(app: str, per_app: list[Export], wide: list[Export]) -> list[Export]:
+    """The per-app files of one app: those named after it, and renamed ones that nothing speaks against."""
+    named = [export for export in per_app if app in (_app_in_name(export), export.path.stem)]
+    fields = {name for export in named for name in _own_fields(export.table)}
+    people = {code for export in [*named, *wide] for code in export.table[SUBJECT].unique()}
+    played = {code for export in named for code in export.table[SUBJECT].unique()}
+    chosen = []
+    for export in per_app:
+        own, subjects = set(_own_fields(export.table)), export.table[SUBJECT]
+        if app in (_app_in_name(export), export.path.stem):
+            chosen.append(export)
+            continue
+        if named:
+            alike = own == fields or (bool(own and fields) and (own <= fields or fields <= own))
+            # Beside the app's own file, one with the same people may be a second app with the same fields.
+            taken = alike and not subjects.isin(played).any()
+        else:
+            taken = alike = not wide or _fits(export, app, wide)
+        if taken and _app_in_name(export) is None:
+            chosen.append(export)
+        elif alike and people and (n := int((~subjects.isin(people)).sum())):
+            warn(
+                f"{export.path} is taken for another app, but has fields like those of {app!r} and {n} rows of "
+                f"participants found nowhere else. If it holds that app, start its name with '{app}_' and the date.",
+                MissingDataWarning,
+            )
+    if not chosen and not wide:
+        names = dict.fromkeys(_app_in_name(export) for export in per_app)
+        raise ValueError(f"There is no file of the app {app!r}. {suggest(app, names)}")
+    return chosen
 
 
 def _app_in_name(export: Export) -> str | None:
@@ -120,11 +180,10 @@ def _refuse_several_apps(exports: list[Export]) -> None:
     for one, other in itertools.combinations(exports, 2):
         fields = [set(_own_fields(export.table)) for export in (one, other)]
         names = {_app_in_name(one), _app_in_name(other)} - {None}
-        differ = len(names) > 1 or (fields[0] - fields[1] and fields[1] - fields[0])
-        if differ and one.table[SUBJECT].isin(other.table[SUBJECT]).any():
+        signs = [len(names) > 1, bool(fields[0] - fields[1] and fields[1] - fields[0])]
+        if all(signs) or (any(signs) and one.table[SUBJECT].isin(other.table[SUBJECT]).any()):
             raise ValueError(
-                f"{one.path} and {other.path} hold different apps of the same participants. Choose one "
-                "with app=, or read each by itself."
+                f"{one.path} and {other.path} hold different apps. Choose one with app=, or read each by itself."
             )
 
 
@@ -141,7 +200,13 @@ def _is_bot(table: pd.DataFrame) -> pd.Series:
 
 
 def _is_preset(table: pd.DataFrame, name: str) -> bool:
-    """Whether a field is filled in everywhere, with one value per participant or per round, as a treatment is."""
+    """Whether a field has one value per participant or per round, as a treatment has.
+
+    It must be filled in throughout, but for participants who never came and sessions that lack it.
+    """
+    came = _field(table, "participant.visited", 1) != 0
+    table = table.loc[came, [SESSION, SUBJECT, PERIOD, name]]
+    table = table[table[name].notna().groupby(table[SESSION]).transform("any")]
     if table[name].isna().any():
         return False
     groupings = (table.groupby(keys)[name] for keys in ([SUBJECT], [SESSION, PERIOD]))
@@ -171,10 +236,14 @@ def _is_repeated(table: pd.DataFrame) -> pd.Series:
     if rows.empty:
         return pd.Series(False, index=table.index)
     fields = [*_own_fields(rows), *(name for name in _BUILT_IN if name in rows)]
-    rank = pd.DataFrame({"progress": _field(rows, _PROGRESS), "filled": rows[fields].notna().sum(axis=1)})
-    rows = rows.loc[rank.sort_values(["progress", "filled"], kind="stable").index]
+    played = ~_is_unplayed(table)[rows.index]
+    rank = pd.DataFrame(
+        {"progress": _field(rows, _PROGRESS), "played": played, "filled": rows[fields].notna().sum(axis=1)}
+    )
+    rows = rows.loc[rank.sort_values(list(rank), kind="stable").index]
     progress = rank["progress"][rows.index]
-    latest = rows[progress == progress.groupby([rows[key] for key in keys]).transform("max")]
+    # A dropout's unplayed rounds may be regrouped between downloads, which is no conflict.
+    latest = rows[(progress == progress.groupby([rows[key] for key in keys]).transform("max")) & played[rows.index]]
     differing = latest.groupby(keys)[fields].nunique() > 1
     if differing.any(axis=None):
         subject, period = key = differing.any(axis=1).idxmax()

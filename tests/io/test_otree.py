@@ -236,3 +236,84 @@ def test_real_exports_agree_with_pandas_and_each_other(data_dir):
     assert set(joined.groupby(["period", "group"]).size()) == {3}
     ours = joined.set_index(["subject", "period"]).loc[raw.index]
     assert_allclose(ours[["payoff", "end_time"]], raw[["player.payoff", "player.end_time"]], rtol=1e-15)
+
+
+def of_session(code):
+    return [row for row in otree_rows() if row["session.code"] == code]
+
+
+def in_progress(rows):
+    """As downloaded before the third round."""
+    return changed(unplayed(rows, lambda code, t: t == 3), lambda code, t: True, participant___index_in_pages=4)
+
+
+@pytest.mark.parametrize("name", ["pennies_second.csv", "monday_2024-02-05.csv"])
+def test_a_renamed_file_of_the_app_is_read_too(write, name):
+    files = [write(per_app(of_session("s1")), "pennies_2024-01-31.csv"), write(per_app(of_session("s2")), name)]
+    if name.startswith("pennies"):
+        assert len(gm.read_otree(files, "pennies")) == 18
+    else:
+        with pytest.warns(gm.MissingDataWarning, match="monday_2024-02-05.csv.*6 rows"):
+            assert len(gm.read_otree(files, "pennies")) == 12
+
+
+def test_a_field_that_the_wide_file_lacks_loses_no_session(write):
+    rows = changed(otree_rows(), lambda code, t: True, player__seconds=3)
+    files = [write(per_app(rows), "pennies_2024-02-05.csv"), write(wide(of_session("s1")), "wide.csv")]
+    with pytest.warns(gm.MissingDataWarning, match="in no wide file"):
+        assert gm.read_otree(files, "pennies")["seconds"].tolist() == [3] * 18
+
+
+@pytest.mark.parametrize("app", [None, "pennies"])
+@pytest.mark.parametrize("name", ["data.csv", "pennies_2024-01-31.csv"])
+def test_a_later_wide_file_completes_an_earlier_per_app_file(write, app, name):
+    files = [write(per_app(in_progress(otree_rows())), name), write(wide(otree_rows()), "wide.csv")]
+    with pytest.warns(gm.MissingDataWarning, match="18 rows repeated"):
+        assert_frame_equal(gm.read_otree(files, app), gm.read_otree(files[1]), check_like=True)
+
+
+def test_a_stale_per_app_file_of_an_unknown_app_is_reported(write):
+    files = [write(per_app(in_progress(otree_rows()))), write(wide(otree_rows(), ["a", "b"]), "wide.csv")]
+    with pytest.warns(gm.MissingDataWarning) as caught:
+        gm.read_otree(files)
+    assert "6 participants are further along" in str(caught[0].message)
+
+
+def test_an_earlier_download_does_not_decide_what_was_played(write):
+    late = unplayed(changed(otree_rows(), lambda code, t: True, player__arm="x"), lambda code, t: t == 3)
+    early = changed(unplayed(late, lambda code, t: True), lambda c, t: True, player__arm="")
+    early = changed(early, lambda code, t: True, participant___index_in_pages=0)
+    with pytest.warns(gm.MissingDataWarning):
+        table = gm.read_otree([write(per_app(early), "early.csv"), write(per_app(late), "late.csv")])
+    assert table.attrs["left_out"] == {"demo": 0, "bots": 0, "unplayed": 6, "repeated": 18}
+
+
+def test_a_treatment_field_that_older_sessions_lack_makes_no_round_played(write):
+    new = unplayed(changed(of_session("s2"), lambda code, t: True, player__arm="x"), lambda code, t: t == 3)
+    with pytest.warns(gm.MissingDataWarning, match="2 rows of unplayed"):
+        gm.read_otree([write(per_app(of_session("s1")), "old.csv"), write(per_app(new), "new.csv")])
+
+
+def test_a_no_show_without_a_treatment_makes_no_round_played(write):
+    rows = unplayed(changed(otree_rows(), lambda code, t: True, player__arm="x"), lambda code, t: t == 3)
+    absent = lambda code, t: code == "zz9x8y7w"  # noqa: E731
+    rows = changed(unplayed(rows, absent), absent, player__arm="", participant__visited=0)
+    with pytest.warns(gm.MissingDataWarning, match="8 rows of unplayed"):
+        assert gm.read_otree(write(per_app(rows)))["period"].max() == 2
+
+
+def test_two_apps_of_different_sessions_are_not_stacked(write):
+    other = [{name.replace("choice", "bid"): value for name, value in row.items()} for row in of_session("s2")]
+    files = [write(per_app(of_session("s1")), "pennies_2024-01-31.csv"), write(per_app(other), "sale_2024-01-31.csv")]
+    with pytest.raises(ValueError, match="different apps"):
+        gm.read_otree(files)
+    assert len(gm.read_otree(files, "sale")) == 6
+
+
+def test_a_dropout_regrouped_between_downloads_is_no_conflict(write):
+    late = unplayed(otree_rows(), lambda code, t: code == "12345678" and t == 3)
+    late = changed(late, lambda code, t: code == "12345678", participant___index_in_pages=4)
+    early = changed(in_progress(otree_rows()), lambda code, t: t == 3, group__id_in_subsession=1)
+    with pytest.warns(gm.MissingDataWarning):
+        table = gm.read_otree([write(per_app(late), "late.csv"), write(per_app(early), "early.csv")])
+    assert table.attrs["left_out"] == {"demo": 0, "bots": 0, "unplayed": 1, "repeated": 18}

@@ -22,7 +22,7 @@ _ABSENT = frozenset({"", "-", "NA", "N/A", "#N/A", "NaN", "nan", "None", "NULL",
 
 def _number_pattern(point: str, group: str) -> re.Pattern[str]:
     # Leading zeros mark a code, and so do more digits than a float holds.
-    whole = rf"(?:0|[1-9]\d{{0,15}}|[1-9]\d{{0,2}}(?:[{group}\xa0\u202f]\d{{3}})+(?=[{point}]))"
+    whole = rf"(?:0|[1-9]\d{{0,14}}|[1-8]\d{{15}}|[1-9]\d{{0,2}}(?:[{group}\xa0\u202f]\d{{3}})+(?=[{point}]))"
     return re.compile(rf"[-+]?(?:(?:{whole}(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][-+]?\d+)?|inf)", re.ASCII)
 
 

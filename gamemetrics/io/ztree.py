@@ -54,12 +54,12 @@ def read_ztree(
     parts, others, lacking = [], set(), []
     sources: dict[str, Any] = {}
     for file in (open_text(name, encoding, sheet) for name in find_paths(path, (".xls", ".xlsx"))):
-        found, tables = _collect(file, table)
+        found, tables, text = _collect(file, table)
         others |= tables
         if table not in tables:
             lacking.append(str(file.path))
             continue
-        parts.append(part := found.table([_SESSION], decimal))
+        parts.append(part := found.table({_SESSION, *(() if decimal == "," else text)}, decimal))
         if table == "subjects" and len(part):
             _check_keys(file, part)
         for session in part[_SESSION].unique():
@@ -140,11 +140,12 @@ class _Block:
     size: int = 0
 
 
-def _collect(file: TextFile, wanted: str) -> tuple[cells.Cells, set[str]]:
-    """The rows of one table, and the names of all."""
+def _collect(file: TextFile, wanted: str) -> tuple[cells.Cells, set[str], set[str]]:
+    """The rows of one table, the names of all, and its columns that hold quoted text with commas."""
     splitter, first = _find_splitter(file)
     found, header, previous, first_name = cells.Cells(file, splitter.delimiter), [""], None, ""
     blocks: list[_Block] = []
+    text: set[str] = set()
     for number, match, rest in _records(file, splitter, first):
         key = session, treatment, table = match[2].strip(), match[4], match[5]
         opening = rest[1:].partition(splitter.delimiter)[0].strip(' "\n')
@@ -160,9 +161,12 @@ def _collect(file: TextFile, wanted: str) -> tuple[cells.Cells, set[str]]:
             # Where a spreadsheet quoted every field, a quoted dash is still a missing value.
             row = splitter.fields(rest, "" if match[1] else "-")
             file.check_width(number, row, header)
+            if "," in rest and '"' in rest and not match[1] and splitter.delimiter != ",":
+                # A quoted "1,2" is a list that a subject typed, not a number with a decimal comma.
+                text.update(n for n, cell in zip(header, row, strict=False) if "," in cell and f'"{cell}"' in rest)
             found.add(number, [session, treatment, *row[: len(header)]])
     _check_ending(file, number, rest, blocks, splitter)
-    return found, {block.key[2] for block in blocks if not block.key[2].startswith("<<")}
+    return found, {block.key[2] for block in blocks if not block.key[2].startswith("<<")}, text
 
 
 def _read_header(file: TextFile, number: int, row: list[str], table: str) -> list[str]:

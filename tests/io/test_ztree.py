@@ -196,3 +196,10 @@ def test_real_files_equal_a_plain_parse(data_dir):
     table, plain = gm.read_ztree(data_dir / "ztree"), pd.DataFrame(rows)
     assert table.groupby("session")["subject"].nunique().tolist() == [22, 24]
     assert_array_equal(table.iloc[:, 5:].to_numpy(float), plain.to_numpy())
+
+
+@pytest.mark.parametrize(("cell", "value"), [('"1,2"', "1,2"), ("9007199254740993", "9007199254740993")])
+def test_text_that_only_looks_like_a_number_is_kept(write, cell, value):
+    lines = [["Period", "Subject", "Typed", "Profit"], ["1", "1", cell, "3.125"]]
+    table = gm.read_ztree(write(as_ztree_writes([["240131_0915", "1", "subjects", *line] for line in lines])))
+    assert table.loc[0, ["Typed", "Profit"]].tolist() == [value, 3.125]

@@ -177,3 +177,8 @@ def test_power_shows_fits_that_did_not_converge():
     with pytest.warns(gm.ConvergenceWarning, match="6 replications"):
         study = gm.power(sample, test, {"n": [5, 10]}, alternative={"mean": 1}, reps=3, progress=False)
     assert "ConvergenceWarning in 6 replications" in str(study)
+
+
+def test_power_curves_run_left_to_right():
+    study = gm.power(sample, t_test, {"n": [20, 5, 10]}, alternative={"mean": 1}, reps=2, progress=False)
+    assert list(study.plot("n").axes[0].lines[0].get_xdata()) == [5, 10, 20]

@@ -67,7 +67,8 @@ class PowerResults(Printable):
         figure, (axis,) = plotting.figure_and_axes(ax)
         along = self.factors[-1] if x == "choices" else x
         others = [name for name in self.factors if name != along and self.table[name].nunique() > 1]
-        for key, part in self.table.groupby(others) if others else [((), self.table)]:
+        table = self.table.sort_values(x) if pd.api.types.is_numeric_dtype(self.table[x]) else self.table
+        for key, part in table.groupby(others) if others else [((), table)]:
             label = ", ".join(f"{name} = {value}" for name, value in zip(others, key, strict=True)) or "power"
             bars = axis.errorbar(
                 part[x], part["power"], 1.96 * part["power_se"], marker="o", label=plotting.literal(label)

@@ -4,9 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import patsy
 
 from gamemetrics.core import columns as col
 from gamemetrics.core.exceptions import GameMetricsWarning, listing, plain, warn
+from gamemetrics.core.formula import Terms
 from gamemetrics.core.panel import Panel
 from gamemetrics.core.source import EXOG, Source
 from gamemetrics.core.typing import Array
@@ -75,14 +78,35 @@ class Sample:
         return design.values[panel.order], list(design.names)
 
     def _read_opening(self, formula: str | None) -> None:
-        text = self.source.rhs if formula is None else formula.strip().removeprefix("~")
+        if formula is None:
+            text = self.source.remember("opening terms", self._opening_terms)
+        else:
+            text = formula.strip().removeprefix("~")
         # Designs are kept by their text, and the space keeps this one apart from the main equation's.
         exog, names = self._design(text if text == EXOG else f"{text} ", self.opening)
-        kept = list(range(len(names)))
+        kept, first = list(range(len(names))), exog[self.opening]
         if formula is None:
-            known = exog[self.opening & np.isfinite(exog).all(axis=1)]
-            kept = self.source.remember("opening columns", lambda: _independent_columns(known))
+            kept = self.source.remember("opening columns", lambda: _independent_columns(first))
+        if self.is_new and not np.isfinite(first[:, kept]).all(axis=1).any():
+            raise ValueError(
+                f"Heckman's equation {text.strip()!r} lacks a covariate at every first choice (first: "
+                f"{self.panel.where(int(np.argmax(self.opening)))}). Give initial_formula= terms that are known there."
+            )
         self.opening_exog, self.opening_names = exog[:, kept], [names[j] for j in kept]
+
+    def _opening_terms(self) -> str:
+        """The main right side without the terms, such as a lagged column, that no first choice has."""
+        source, panel = self.source, self.panel
+        # A loaded model has its designs, but perhaps not the names to evaluate them again.
+        if source.rhs == EXOG or not self.is_new:
+            return source.rhs
+        helpers, rows = formula_helpers(panel, self.timeline), panel.order[self.opening]
+        terms = Terms(source.rhs, source.table, source.env, helpers)
+        lacking = {name for name, value in terms.evaluate(source.table, helpers).items() if _absent(value)[rows].all()}
+        kept = [term for term in terms.terms if not any(factor.name() in lacking for factor in term.factors)]
+        if not lacking:
+            return source.rhs
+        return " + ".join(["1" if patsy.INTERCEPT in kept else "0", *(term.name() for term in kept if term.factors)])
 
     def _read_lags(self, keywords: Mapping[str, Any]) -> None:
         timeline = self.timeline
@@ -149,8 +173,20 @@ def _binary_labels(panel: Panel, outcome: Any, success: Any) -> list[Any]:
     return labels if labels[1] == success else labels[::-1]
 
 
+def _absent(factor: Any) -> Array:
+    """The rows in which an evaluated factor is missing or infinite. ``C(...)`` wraps its values."""
+    frame = pd.DataFrame(factor if np.ndim(factor) else factor.data)
+    return (frame.isna() | frame.isin([np.inf, -np.inf])).any(axis=1).to_numpy()
+
+
 def _independent_columns(matrix: Array) -> list[int]:
-    """The columns that are no combination of those before them."""
+    """The columns that have values and, in complete rows, are no combination of those before them."""
+    known = np.isfinite(matrix)
+    present = known.any(axis=0)
+    complete = known[:, present].all(axis=1)
+    if not (present.any() and complete.any()):
+        return list(range(matrix.shape[1]))
+    matrix = np.where(present, matrix, 0)[complete]
     norms = np.linalg.norm(matrix, axis=0)
     unit, kept = matrix / np.where(norms > 0, norms, 1), list[int]()
     for j in np.flatnonzero(norms).tolist():

@@ -1,5 +1,6 @@
 """Formula helpers, missing data, and each kind of bad input."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -203,3 +204,27 @@ def test_separation_within_one_cell_is_found():
     data = DATA.assign(late=late, y=DATA["y"].mask(late, DATA.groupby("subject")["y"].cummax()))
     with pytest.raises(PerfectSeparationError, match=r"own_lag\[True\]"):
         build(data=data, vary={"own_lag": "C(late)"}).fit()
+
+
+@pytest.mark.parametrize("code", ["before", "before:x", "C(lag(side))", "lag(side)", "np.log(period - 1)"])
+def test_heckmans_default_keeps_the_terms_that_first_periods_have(code):
+    data = DATA.assign(before=DATA.groupby("subject")["x"].shift(), side=np.where(DATA["x"] > 0, "high", "low"))
+    model, explicit = (build(f"y ~ x + {code}", data, initial="heckman", initial_formula=f) for f in (None, "x"))
+    assert model.param_names == explicit.param_names and model.nobs == len(data)
+    params = np.full(len(model.param_names), 0.3)
+    assert model.loglike(params) == explicit.loglike(params) == pickle.loads(pickle.dumps(model)).loglike(params)
+    assert_allclose(model.predict(params, data), explicit.predict(params))
+
+
+def test_heckmans_default_from_arrays_leaves_out_a_lagged_column():
+    exog = DATA[["x"]].assign(const=1.0, before=DATA.groupby("subject")["x"].shift())
+    model = gm.PeerProbitGHK(DATA["y"], exog, subject=DATA["subject"], period=DATA["period"], initial="heckman")
+    assert model.param_names[-3:] == ["initial(x)", "initial(const)", "theta"] and model.nobs == len(DATA)
+
+
+@pytest.mark.parametrize("initial_formula", [None, "odd + even"])
+def test_heckmans_equation_needs_a_complete_first_choice(initial_formula):
+    first, odd = DATA["period"] == 1, DATA["subject"] % 2 == 1
+    data = DATA.assign(odd=DATA["x"].mask(first & odd), even=(DATA["x"] ** 2).mask(first & ~odd))
+    with pytest.raises(ValueError, match="lacks a covariate at every first choice.*initial_formula"):
+        build("y ~ odd + even", data, initial="heckman", initial_formula=initial_formula)

@@ -19,7 +19,7 @@ from gamemetrics.peer import accuracy, identification
 from gamemetrics.peer.data import Sample
 from gamemetrics.peer.draws import DEFAULT_DRAWS, SOBOL_DIMENSIONS, Draws, refuse_oversized
 from gamemetrics.peer.equation import INDEX, Chain, Equation
-from gamemetrics.peer.play import play
+from gamemetrics.peer.play import play, refuse_outcome_on_right
 from gamemetrics.peer.quadrature import Levels, Quadrature
 from gamemetrics.peer.results import PeerProbitResults
 
@@ -247,10 +247,5 @@ class PeerProbitGHK(PanelModel):
         return self.panel.to_user(np.clip(probability, 0, 1), "probability")
 
     def _simulate(self, values: Array, rng: np.random.Generator) -> pd.DataFrame:
-        texts = [self.source.rhs, self._keywords["initial_formula"] or ""]
-        if any(re.search(rf"(?<![\w.]){re.escape(str(self.source.outcome))}(?![\w(])", text) for text in texts):
-            raise ValueError(
-                f"The right side uses the outcome {self.source.outcome!r}, and would keep its observed values in a "
-                "simulation. Let dynamics= and initial= supply the past choices instead."
-            )
+        refuse_outcome_on_right(self.source, self._keywords["initial_formula"])
         return self._with_choices(play(self._equation, values, rng), self._sample.labels)

@@ -60,3 +60,19 @@ def test_a_formula_that_uses_the_outcome_cannot_be_simulated():
     model = gm.PeerProbitGHK.from_formula("y ~ lag(y, 2)", gm.peer.simulate(n_groups=5, seed=0), **GROUPS)
     with pytest.raises(ValueError, match="uses the outcome 'y'"):
         model.simulate(model.start_params)
+
+
+@pytest.mark.parametrize(
+    "formula", ["I(act == 'in') ~ lag(act == 'in', 2)", "Q('y') ~ lag(y, 2)", "y ~ lag(Q('y'), 2)"]
+)
+def test_nor_can_one_that_uses_the_outcome_by_another_name(formula):
+    data = gm.peer.simulate(n_groups=5, seed=0)
+    model = gm.PeerProbitGHK.from_formula(formula, data.assign(act=np.where(data["y"], "in", "out")), **GROUPS)
+    with pytest.raises(ValueError, match="would keep its observed values"):
+        model.simulate(model.start_params)
+
+
+def test_a_label_is_not_mistaken_for_the_outcome():
+    data = gm.peer.simulate(n_groups=5, seed=0).assign(told=lambda table: np.where(table["x"] > 0, "y", "n"))
+    model = gm.PeerProbitGHK.from_formula("y ~ C(told, Treatment('y'))", data, **GROUPS, errors="iid")
+    assert (model.simulate([20, -40, 0, 0], seed=0)["y"] == (data["told"] == "y")).all()

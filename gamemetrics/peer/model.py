@@ -231,8 +231,14 @@ class PeerProbitGHK(PanelModel):
     def _treatments(self) -> list[Array]:
         sample = self._sample
         dummies = [j for j, name in enumerate(sample.names) if re.fullmatch(r"[^:]*\[.*\]", name)]
-        columns = [np.nan_to_num(sample.exog[:, j]) for j in dummies]
-        return super()._treatments() + [np.unique(column, return_inverse=True)[1] for column in columns]
+        # Heckman's first choices are in the likelihood but not in the main equation. They take their subject's value.
+        columns = pd.DataFrame(sample.exog[:, dummies]).groupby(self.panel.subject).bfill()
+        for i, j in enumerate(dummies):
+            if sample.names[j] in sample.opening_names:
+                columns[i] = columns[i].fillna(
+                    pd.Series(sample.opening_exog[:, sample.opening_names.index(sample.names[j])])
+                )
+        return super()._treatments() + [np.unique(columns[i].fillna(0), return_inverse=True)[1] for i in columns]
 
     def _predict(self, values: Array) -> pd.Series:
         equation, sample = self._equation, self._sample

@@ -184,8 +184,11 @@ def test_the_likelihood_ratio_for_sigma_knows_its_bound(data):
         assert test.pvalue == pytest.approx(share * stats.chi2.sf(test.statistic, 1))
 
 
-def test_the_bootstrap_is_stratified_by_a_treatment_in_the_index():
-    res = fit(load_peer_example(), "y ~ C(treatment) + lag(x)", errors="iid")
+@pytest.mark.parametrize("initial", ["zero", "wooldridge", "heckman"])
+def test_the_bootstrap_is_stratified_by_a_treatment_in_the_index(initial):
+    data = load_peer_example()
+    data = data[(data["subject"] < data["subject"].max()) | (data["period"] == 1)]
+    res = fit(data, "y ~ C(treatment) + lag(x)", errors="iid", initial=initial)
     assert res.bootstrap(2, groups="group", progress=False).n_strata == 2
 
 

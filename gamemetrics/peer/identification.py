@@ -12,6 +12,8 @@ from gamemetrics.peer.equation import INDEX, Equation
 
 # Under separation Newton's steps shrink only slowly, so a fit that settles this soon proves that there is none.
 _NEWTON_STEPS = 15
+# Squared, this singular value of the scaled regressors is a few times the curvature that counts as flat.
+_NEARLY_COLLINEAR = 2e-4
 
 
 class SeparationError(sm_exceptions.PerfectSeparationError, ValueError):
@@ -63,6 +65,17 @@ def refuse_unidentified(equation: Equation, parameters: ParameterMap) -> None:
         raise ValueError("There are too few periods for lags: no choice follows another period. Use dynamics=None.")
     positions, matrix, _ = _regressors(equation, parameters, parameters.start())
     refuse_collinear(matrix, [parameters.names[j] for j in positions], "the probit index")
+
+
+def nearly_collinear(equation: Equation, parameters: ParameterMap, params: Array) -> list[str]:
+    """The coefficients whose regressors are too close to collinear for a differenced Hessian to tell them apart."""
+    positions, matrix, _ = _regressors(equation, parameters, params)
+    norms = np.linalg.norm(matrix, axis=0)
+    if not len(positions) or not (np.isfinite(norms) & (norms > 0)).all():
+        return []
+    _, sizes, directions = np.linalg.svd(matrix / norms, full_matrices=False)
+    involved = np.linalg.norm(directions[sizes < _NEARLY_COLLINEAR], axis=0) > 0.01
+    return [parameters.names[j] for j in positions[involved]]
 
 
 def pooled_probit(equation: Equation, parameters: ParameterMap, params: Array) -> tuple[Array, Array]:

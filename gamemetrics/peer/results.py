@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from gamemetrics.core import plotting
-from gamemetrics.core.exceptions import IntegrationWarning, warn
+from gamemetrics.core.exceptions import IdentificationWarning, IntegrationWarning, listing, warn
 from gamemetrics.core.results import PanelResults
-from gamemetrics.peer import accuracy
+from gamemetrics.peer import accuracy, identification
 from gamemetrics.peer.margins import MarginalEffects
 
 # An error of a quarter of a standard error adds 6% to the mean squared error.
@@ -38,7 +38,19 @@ class PeerProbitResults(PanelResults):
         return float(self.extras.get("integration_error", 0.0))
 
     def _check_fit(self) -> None:
-        super()._check_fit()
+        model, close = self.model, []
+        if troubled := {*self.diverging, *self.not_identified}:
+            close = identification.nearly_collinear(model._equation, model.parameters, self.params)
+        if close:
+            warn(
+                f"The terms {listing(close)} are so nearly collinear that the maximum cannot be verified and standard "
+                "errors are missing. Subtract a typical value from a covariate that is far from 0, as in "
+                "I(year - 2000), or remove one of the terms.",
+                IdentificationWarning,
+            )
+        # Their large, offsetting coefficients would pass for a maximum at infinity.
+        if not close or troubled - set(close):
+            super()._check_fit()
         if self.model._simulated:
             self._check_draws()
         elif self.model.errors != "iid":

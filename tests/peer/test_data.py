@@ -228,3 +228,13 @@ def test_heckmans_equation_needs_a_complete_first_choice(initial_formula):
     data = DATA.assign(odd=DATA["x"].mask(first & odd), even=(DATA["x"] ** 2).mask(first & ~odd))
     with pytest.raises(ValueError, match="lacks a covariate at every first choice.*initial_formula"):
         build("y ~ odd + even", data, initial="heckman", initial_formula=initial_formula)
+
+
+def test_a_year_and_its_square_are_called_nearly_collinear_and_not_divergent():
+    data = DATA.assign(year=DATA["period"] + 2000)
+    with pytest.warns(
+        gm.IdentificationWarning, match=r"'Intercept', 'year', 'I\(year \*\* 2\)' are so nearly"
+    ) as caught:
+        build("y ~ x + year + I(year**2)", data, errors="iid").fit()
+    assert len(caught) == 1
+    assert build("y ~ x + I(year - 2000) + I((year - 2000)**2)", data, errors="iid").fit().bse.notna().all()

@@ -9,7 +9,7 @@ from scipy import special
 
 from gamemetrics.core.exceptions import check_option, suggest
 from gamemetrics.core.objective import differentiate
-from gamemetrics.core.summary import Summary
+from gamemetrics.core.summary import Printable, Summary
 from gamemetrics.core.typing import Array
 from gamemetrics.peer.identification import probit_terms
 
@@ -88,7 +88,7 @@ def _number(key: Any, value: Any) -> float:
     return float(value)
 
 
-class MarginalEffects:
+class MarginalEffects(Printable):
     """What ``PeerProbitResults.get_margeff`` returns.
 
     Attributes
@@ -191,7 +191,7 @@ class MarginalEffects:
         return Summary("Peer Probit Marginal Effects", facts, [table], notes)
 
     def __repr__(self) -> str:
-        return repr(self.margeff) if self.margeff_options["at"] == "all" else self.summary().as_text()
+        return repr(self.margeff) if self.margeff_options["at"] == "all" else super().__repr__()
 
     def _repr_html_(self) -> str:
-        return self.margeff._repr_html_() if self.margeff_options["at"] == "all" else self.summary().as_html()
+        return self.margeff._repr_html_() if self.margeff_options["at"] == "all" else super()._repr_html_()

@@ -10,7 +10,7 @@ from scipy import special
 
 from gamemetrics.core.columns import relabel
 from gamemetrics.core.exceptions import check_count, check_option
-from gamemetrics.core.parameters import draw_values
+from gamemetrics.core.parameters import draw_values, read_treatments
 from gamemetrics.core.source import Source
 from gamemetrics.peer.model import PeerProbitGHK
 
@@ -62,9 +62,7 @@ def simulate(
     if params is None:
         params = {**PAPER_PARAMS, **({"discount": _PAPER_DISCOUNT} if dynamics == "polya" else {})}
         params = {name: value for name, value in params.items() if dynamics or not name.endswith("_lag")}
-    rng, arms = np.random.default_rng(seed), dict(treatments or {None: {}})
-    if not all(isinstance(own, Mapping | pd.Series) for own in (params, *arms.values())):
-        raise TypeError("params takes a dict by parameter name, and treatments such a dict for each label.")
+    rng, arms = np.random.default_rng(seed), read_treatments(params, treatments)
     table = _design(list(arms), _sizes(n_groups, group_size), check_count("n_periods", n_periods), matching, rng)
 
     source = Source.from_formula("y ~ x + lag(x)", table, patsy.EvalEnvironment([]))

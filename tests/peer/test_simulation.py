@@ -76,3 +76,8 @@ def test_a_label_is_not_mistaken_for_the_outcome():
     data = gm.peer.simulate(n_groups=5, seed=0).assign(told=lambda table: np.where(table["x"] > 0, "y", "n"))
     model = gm.PeerProbitGHK.from_formula("y ~ C(told, Treatment('y'))", data, **GROUPS, errors="iid")
     assert (model.simulate([20, -40, 0, 0], seed=0)["y"] == (data["told"] == "y")).all()
+
+
+def test_treatments_must_be_a_dict():
+    with pytest.raises(TypeError, match="treatments such a dict for each label"):
+        gm.peer.simulate(treatments=["a", "b"])

@@ -42,6 +42,7 @@ class PeerProbitResults(PanelResults):
         if troubled := {*self.diverging, *self.not_identified}:
             close = identification.nearly_collinear(model._equation, model.parameters, self.params)
         if close:
+            self.extras["nearly_collinear"] = close
             warn(
                 f"The terms {listing(close)} are so nearly collinear that the maximum cannot be verified and standard "
                 "errors are missing. Subtract a typical value from a covariate that is far from 0, as in "
@@ -106,6 +107,8 @@ class PeerProbitResults(PanelResults):
 
     def _notes(self) -> list[str]:
         model, notes = self.model, []
+        if close := self.extras.get("nearly_collinear"):
+            notes.append(f"Nearly collinear, which can pass for divergence: {', '.join(close)}. Centre the covariates.")
         if model.initial == "wooldridge":
             notes.append("The likelihood is conditional on each history's first choice, y0.")
         if model._simulated:

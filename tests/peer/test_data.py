@@ -235,6 +235,6 @@ def test_a_year_and_its_square_are_called_nearly_collinear_and_not_divergent():
     with pytest.warns(
         gm.IdentificationWarning, match=r"'Intercept', 'year', 'I\(year \*\* 2\)' are so nearly"
     ) as caught:
-        build("y ~ x + year + I(year**2)", data, errors="iid").fit()
-    assert len(caught) == 1
+        res = build("y ~ x + year + I(year**2)", data, errors="iid").fit()
+    assert len(caught) == 1 and "Nearly collinear" in pickle.loads(pickle.dumps(res)).summary().as_text()
     assert build("y ~ x + I(year - 2000) + I((year - 2000)**2)", data, errors="iid").fit().bse.notna().all()

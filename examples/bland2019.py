@@ -25,12 +25,12 @@ else:
 fits = {}
 for integration in ("quadrature", "ghk"):
     model = gm.PeerProbitGHK.from_formula(
-        "y1 ~ 0 + C(treatment)",
+        "y1 ~ 1",
         data,
         subject="subject",
         period="period",
         group="group",
-        vary={"own_lag": "C(treatment)", "peer_lag": "C(treatment)"},
+        vary={"Intercept": "C(treatment)", "own_lag": "C(treatment)", "peer_lag": "C(treatment)"},
         integration=integration,
     )
     fits[integration] = model.fit(cov_type="cluster", cov_kwds={"groups": "group"})

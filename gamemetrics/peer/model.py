@@ -19,7 +19,7 @@ from gamemetrics.peer import accuracy, identification
 from gamemetrics.peer.data import Sample
 from gamemetrics.peer.draws import DEFAULT_DRAWS, SOBOL_DIMENSIONS, Draws, refuse_oversized
 from gamemetrics.peer.equation import INDEX, Chain, Equation
-from gamemetrics.peer.play import play
+from gamemetrics.peer.play import play, refuse_outcome_on_right
 from gamemetrics.peer.quadrature import Levels, Quadrature
 from gamemetrics.peer.results import PeerProbitResults
 
@@ -231,8 +231,14 @@ class PeerProbitGHK(PanelModel):
     def _treatments(self) -> list[Array]:
         sample = self._sample
         dummies = [j for j, name in enumerate(sample.names) if re.fullmatch(r"[^:]*\[.*\]", name)]
-        columns = [np.nan_to_num(sample.exog[:, j]) for j in dummies]
-        return super()._treatments() + [np.unique(column, return_inverse=True)[1] for column in columns]
+        # Heckman's first choices are in the likelihood but not in the main equation. They take their subject's value.
+        columns = pd.DataFrame(sample.exog[:, dummies]).groupby(self.panel.subject).bfill()
+        for i, j in enumerate(dummies):
+            if sample.names[j] in sample.opening_names:
+                columns[i] = columns[i].fillna(
+                    pd.Series(sample.opening_exog[:, sample.opening_names.index(sample.names[j])])
+                )
+        return super()._treatments() + [np.unique(columns[i].fillna(0), return_inverse=True)[1] for i in columns]
 
     def _predict(self, values: Array) -> pd.Series:
         equation, sample = self._equation, self._sample
@@ -247,10 +253,5 @@ class PeerProbitGHK(PanelModel):
         return self.panel.to_user(np.clip(probability, 0, 1), "probability")
 
     def _simulate(self, values: Array, rng: np.random.Generator) -> pd.DataFrame:
-        texts = [self.source.rhs, self._keywords["initial_formula"] or ""]
-        if any(re.search(rf"(?<![\w.]){re.escape(str(self.source.outcome))}(?![\w(])", text) for text in texts):
-            raise ValueError(
-                f"The right side uses the outcome {self.source.outcome!r}, and would keep its observed values in a "
-                "simulation. Let dynamics= and initial= supply the past choices instead."
-            )
+        refuse_outcome_on_right(self.source, self._keywords["initial_formula"])
         return self._with_choices(play(self._equation, values, rng), self._sample.labels)

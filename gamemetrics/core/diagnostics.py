@@ -54,8 +54,15 @@ def _information_factors(objective: Objective, params: Array, clusters: Clusters
     # A subject has one score, so every choice is credited with the sample's mean information.
     scores = objective.terms(params, score=True, by_row=False)[1]
     choices = np.add.reduceat(model._choices_per_row(), model.panel.starts[:-1])
-    roots = np.linalg.qr(scores, mode="r") / np.sqrt(choices.sum())
-    return [(model.parameters.chain(params, np.outer(np.sqrt(choices), root)), clusters.codes) for root in roots]
+    blocks = []
+    if (index := model._regressors(model.parameters.values(params))) is not None:
+        # A coefficient is informed only by the rows in which its regressor moves.
+        slopes, rows = index
+        blocks = [(model.parameters.chain(params, slopes, model.panel.history[rows]), clusters.rows(model.panel)[rows])]
+        scores = scores * ~slopes.any(axis=0)
+    for root in np.linalg.qr(scores, mode="r") / np.sqrt(choices.sum()):
+        blocks.append((model.parameters.chain(params, np.outer(np.sqrt(choices), root)), clusters.codes))
+    return blocks
 
 
 def information_shares(objective: Objective, estimate: Estimate, clusters: Clusters) -> tuple[Array, Array]:

@@ -240,6 +240,10 @@ class PanelModel(Rebuilding, GenericLikelihoodModel):
         """The conventional one among parameter vectors with the same likelihood."""
         return params
 
+    def _regressors(self, values: Array) -> tuple[Array, Array] | None:
+        """In a model with an index: its derivatives with respect to the values, and the panel rows that have one."""
+        return None
+
     def _treatments(self) -> list[Array]:
         """Codes per panel row of whatever counts as a treatment, for stratified resampling."""
         codes = []

@@ -151,9 +151,12 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
     def _check_fit(self) -> None:
         """Runs once after a fit: warn, and fill ``extras``."""
         if self.diverging:
+            terms = any(slot.term for slot in self._slots() if slot.name in self.diverging)
+            centre = " Nearly collinear terms, such as a year and its square, look the same: centre them." * terms
             warn(
                 f"The objective has no finite maximum: it keeps improving as {', '.join(self.diverging)} grows in "
-                "size, so that value is no estimate. Hold it with fixed=, limit it with bounds=, or pool more data.",
+                "size, so that value is no estimate. Hold it with fixed=, limit it with bounds=, or pool more "
+                f"data.{centre}",
                 ConvergenceWarning,
             )
         elif not self.converged:

@@ -228,6 +228,12 @@ class PeerProbitGHK(PanelModel):
             return accuracy.settle_sigma(objective, estimate, search)
         return estimate
 
+    def _regressors(self, values: Array) -> tuple[Array, Array]:
+        equation = self._equation
+        slopes = np.zeros((len(equation.fitted.rows), len(equation.parameters)))
+        slopes[:, equation.coefficients] = self._chain(values).exog
+        return slopes, equation.fitted.rows
+
     def _treatments(self) -> list[Array]:
         sample = self._sample
         dummies = [j for j, name in enumerate(sample.names) if re.fullmatch(r"[^:]*\[.*\]", name)]

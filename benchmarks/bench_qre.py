@@ -8,13 +8,12 @@ import pandas as pd
 import gamemetrics as gm
 from benchmarks import baseline_qre
 from benchmarks.harness import Ratio, in_new_process, seconds, speedup
-from gamemetrics.datasets.qre import load_melo_frequencies
 
 COLUMNS = {"role": "role", "count": "count"}
 
 
 def paper_test():
-    games, table = gm.games.joker_games(), load_melo_frequencies()
+    games, table = gm.games.joker_games(), gm.datasets.load_melo_frequencies()
     payoffs = np.array([game.payoffs for game in games.values()])
 
     def build():

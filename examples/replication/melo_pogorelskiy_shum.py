@@ -15,7 +15,6 @@ from pathlib import Path
 import pandas as pd
 
 import gamemetrics as gm
-from gamemetrics.datasets.qre import load_melo_frequencies
 
 GAMES = gm.games.joker_games()
 SIZES, LEVELS = (1000, 5000, 9000), (0.05, 0.1, 0.2)
@@ -79,7 +78,7 @@ def table_2(args):
 
 
 def power(args):
-    observed = build(load_melo_frequencies(), count="count").frequencies
+    observed = build(gm.datasets.load_melo_frequencies(), count="count").frequencies
     designs = {"all fail": ALL_FAIL, "Table 1": {g: row.to_numpy().reshape(2, 3) for g, row in observed.iterrows()}}
     rows = {
         (name, n): study(args, name, each_kappa, {"probabilities": play}, n).loc[0.05]
@@ -94,7 +93,7 @@ def power(args):
 def table_3(args):
     columns = {"paper": pd.DataFrame(TABLE_3, ["statistic", "critical_5%"]).T}
     for n in (480, 3285):
-        res = build(load_melo_frequencies(n), count="count").fit(reps=100_000)
+        res = build(gm.datasets.load_melo_frequencies(n), count="count").fit(reps=100_000)
         table = res.by_role[["statistic", "critical_5%"]]
         columns[f"n = {n}"] = pd.concat(
             [pd.DataFrame([[res.statistic, res.critical_value()]], ["all"], table.columns), table]

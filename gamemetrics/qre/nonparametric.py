@@ -12,7 +12,7 @@ import patsy
 
 from gamemetrics.core import columns as col
 from gamemetrics.core.clusters import read_groups
-from gamemetrics.core.exceptions import InferenceWarning, check_keywords, check_option, suggest, warn
+from gamemetrics.core.exceptions import InferenceWarning, check_keywords, check_missing, check_option, suggest, warn
 from gamemetrics.core.panel import Panel
 from gamemetrics.core.parallel import root_seed
 from gamemetrics.core.source import Source
@@ -52,7 +52,7 @@ class InequalityTest:
             signatures = [inspect.signature(cls).parameters.values() for cls in (InequalityTest, type(self))]
             known = [p.name for parameters in signatures for p in parameters if p.kind is p.KEYWORD_ONLY]
             check_keywords(unknown, known, type(self).__name__)
-        check_option("missing", missing, ("warn", "drop", "raise"))
+        check_missing(missing)
         if isinstance(endog, Source):
             source, game_by = endog, _game_column(endog)
         elif np.ndim(exog) != 1:

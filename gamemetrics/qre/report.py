@@ -3,15 +3,11 @@
 from typing import Any
 
 from gamemetrics.core import storage
-from gamemetrics.core.summary import Summary
+from gamemetrics.core.summary import Printable
 
 
-class Report:
+class Report(Printable):
     """Results that print their summary and are saved as their attributes."""
-
-    def summary(self) -> Summary:
-        """The results as tables."""
-        raise NotImplementedError
 
     def save(self, fname: Any) -> None:
         """Write the results to a path or binary file."""
@@ -27,9 +23,3 @@ class Report:
         results: Any = object.__new__(cls)
         vars(results).update(content)
         return results
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gamemetrics.core.exceptions import check_count, check_option
+from gamemetrics.core.exceptions import check_alpha, check_count, check_option
 from gamemetrics.core.typing import Array
 from gamemetrics.qre import _cycles
 from gamemetrics.qre.inequalities import Inequalities, batches
@@ -80,7 +80,5 @@ def p_value(observed: float, draws: Array) -> float:
 
 def critical_value(draws: Array, alpha: float) -> float:
     """The value that a statistic must exceed for its p-value to be at most ``alpha``."""
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1, as 0.05 does for a 5% test, not {alpha}.")
-    rank = int(alpha * (len(draws) + 1) + 1e-9)
+    rank = int(check_alpha(alpha) * (len(draws) + 1) + 1e-9)
     return float(np.partition(draws, -rank)[-rank]) if rank else math.inf

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gamemetrics.core.columns import relabel
 from gamemetrics.core.exceptions import check_count
-from gamemetrics.core.parameters import unknown_parameter
+from gamemetrics.core.parameters import read_treatments, unknown_parameter
 from gamemetrics.core.typing import Array
 from gamemetrics.games import Game
 from gamemetrics.qre import redraw
@@ -64,7 +64,7 @@ def simulate(
         raise TypeError("games takes a gamemetrics.Game, or a dict of them by label. Wrap the payoffs in Game(...).")
     if len({game.n_roles for game in series.values()}) > 1:
         raise ValueError("The same subjects play all the games, so these need the same number of roles.")
-    arms = {label: {**params, **own} for label, own in (treatments or {None: {}}).items()}
+    arms = {label: {**params, **own} for label, own in read_treatments(params, treatments).items()}
     for key in {key for values in arms.values() for key in values} - set(_NAMES):
         raise unknown_parameter(key, _NAMES, "params")
     sizes = {"n_groups": n_groups, "n_periods": n_periods, "n_pairs": n_pairs}

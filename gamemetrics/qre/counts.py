@@ -20,19 +20,23 @@ def read_counts(panel: Panel, count: Any, seats: Seats, choice: Array) -> Array:
             "Correct it."
         )
     if (counts != np.round(counts)).any():
-        _refuse_frequencies(panel, count, seats, np.where(choice >= 0, counts, 0))
+        _refuse_frequencies(panel, count, seats, choice, np.where(choice >= 0, counts, 0))
     return counts
 
 
-def _refuse_frequencies(panel: Panel, count: Any, seats: Seats, counts: Array) -> None:
+def _refuse_frequencies(panel: Panel, count: Any, seats: Seats, choice: Array, counts: Array) -> None:
     """Raise if a game and role's entries sum to 1, or if all of them come in sets that do."""
     cell = col.combine([seats.game, seats.role])
     first, totals = col.first_rows(cell), np.bincount(cell, counts)
     sets = np.bincount(cell) / [seats.games[seats.game[row]].shape[seats.role[row]] for row in first]
     fractional = np.bincount(cell, counts != np.round(counts)) > 0
     suspect = fractional & (np.abs(totals - 1) < 0.03)
-    if counts.max() <= 1 and np.ptp(counts) > 0 and (np.abs(totals / sets - 1) < 0.03).all():
-        suspect[:] = True
+    if counts.max() <= 1 and np.ptp(counts) > 0:
+        # value_counts gives no row to an action that nobody chose; the commonest action then counts the sets.
+        entry, most = col.combine([cell, np.maximum(choice, 0)]), np.zeros(len(first))
+        np.maximum.at(most, cell, np.bincount(entry, counts > 0)[entry])
+        whole = (np.abs(totals - totals.round()) < 0.03) & (totals.round() >= most)
+        suspect |= (np.abs(totals / sets - 1) < 0.03).all() or (whole.all() and (totals.round() == most).any())
     if suspect.any():
         raise ValueError(
             f"count: column {count!r} holds frequencies, not counts: its entries sum to 1 over the actions, as at "

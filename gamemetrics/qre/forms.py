@@ -66,8 +66,15 @@ class Form:
 
     def utilities(self, r: Any, blocks: Array) -> tuple[Array, Array]:
         """Centred tables under constant relative risk aversion, and their derivatives in r."""
-        values, slopes = crra(self.payoffs[blocks], np.reshape(r, (-1, 1)))
-        return self.centred(values, blocks), self.centred(slopes, blocks)
+        payoffs, r = self.payoffs[blocks], np.reshape(r, (-1, 1))
+        # In units of the largest payoff, or the constant in the utility would swamp x^(1 - r) where that is tiny.
+        unit = payoffs.max(axis=1, keepdims=True)
+        unit[unit <= 0] = 1
+        values, slopes = crra(payoffs / unit, r)
+        with np.errstate(all="ignore"):
+            factor = unit ** (1.0 - r)
+            values, slopes = factor * values, factor * (slopes - np.log(unit) * values)
+            return self.centred(values, blocks), self.centred(slopes, blocks)
 
     def common_tables(self, r: float | None) -> Array:
         """Each block's centred table when all have the same risk aversion, or none."""

@@ -328,3 +328,20 @@ def test_bad_options(paper):
     ]:
         with pytest.raises(ValueError, match=message):
             build(paper).fit(**options)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e3, 1e6])
+@pytest.mark.parametrize("r", [-3, 1, 6])
+def test_the_unit_of_money_does_not_matter_under_risk_aversion(paper, scale, r):
+    games = {g: gm.Game([scale * own for own in game.payoffs], game.actions, game.roles) for g, game in JOKERS.items()}
+    expected = build(paper, utility=np.log if r == 1 else lambda x: x ** (1.0 - r) / (1 - r)).fit().moments["t"]
+    assert_allclose(build(paper, games, risk_aversion=r).fit().moments["t"], expected, rtol=1e-7, atol=1e-9)
+
+
+def test_frequencies_by_group_are_refused_when_unchosen_actions_have_no_row():
+    data = gm.qre.simulate(JOKERS, {"lambda": 0.2}, n_pairs=2, n_periods=2, n_groups=6, seed=0)
+    table = data.groupby(["group", "game", "role"])["action"].value_counts(normalize=True).reset_index(name="count")
+    with pytest.raises(ValueError, match="frequencies, not counts"):
+        build(table[table["count"] > 0])
+    weighted = data.assign(count=np.where(data["period"] % 2, 0.5, 1))
+    assert build(weighted).nobs == 0.75 * len(data)

@@ -14,6 +14,7 @@ from gamemetrics.core.objective import LIKELIHOOD, Objective
 from gamemetrics.core.optimizer import Estimate, Search
 from gamemetrics.core.parameters import Parameter
 from gamemetrics.core.roles import read_seats
+from gamemetrics.core.source import as_table
 from gamemetrics.core.typing import Array, Columns
 from gamemetrics.games import Game
 from gamemetrics.qre import redraw
@@ -102,7 +103,9 @@ class LogitQRE(PanelModel):
         # Tracing is most of the work, and the branch of a common lambda does not depend on its value.
         self._common = lru_cache(maxsize=4 * len(self._forms))(Branch.common)
         self._matching: Matching = None  # type: ignore[assignment]
-        self._declare(self._parameters(risk_aversion), choice, used=used)
+        # A table for prediction needs no choices.
+        absent = (choice < 0) & (self.source.parent is None)
+        self._declare(self._parameters(risk_aversion), choice, used=used, absent=absent)
         self._lone = [(slot.parameter, slot.cell, slot.term) for slot in self.parameters.free_slots] == [
             ("lambda", None, None)
         ] and not self.parameters.designs
@@ -252,6 +255,15 @@ class LogitQRE(PanelModel):
         # A role that was dropped altogether keeps its frequencies, for the others to respond to.
         view.frequency = self._choices_per_row() * np.maximum(weights, 1e-12)
         return view
+
+    def _on(self, data: Any, **keywords: Any) -> Any:
+        outcome, count = self.source.outcome, keywords.get("count", self._keywords["count"])
+        # An equilibrium does not depend on past choices, so new rows may come without any.
+        if data is not None and str(outcome).isidentifier() and outcome not in (data := as_table(data)):
+            data[outcome] = np.nan
+            if isinstance(count, str) and count not in data:
+                data[count] = np.nan
+        return super()._on(data, **keywords)
 
     def _treatments(self) -> list[Array]:
         return [*super()._treatments(), self._seats.game]

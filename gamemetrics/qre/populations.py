@@ -220,7 +220,8 @@ class Matching:
         """A role without rows takes the values that all the others share, if they do."""
         where = f"No row of role {form.roles[block]!r} is in {form.name} with {self.panel.where(rows[0])}"
         if self.by_role or np.ptp(profile[rows]) > 0:
-            remedy = _NAME_THE_GROUPS if self.group is None and self.splits else "Include that role's rows."
+            ungrouped = self.fitted and self.group is None and self.splits
+            remedy = _NAME_THE_GROUPS if ungrouped else "Include that role's rows."
             raise ValueError(f"{where}, so the parameters of these players' opponents are unknown. {remedy}")
         elsewhere = ((self.seats.game == game) & (self.seats.role == block)).any()
         if elsewhere and self.group is None and self.fitted and self.used[rows].any():

@@ -288,3 +288,14 @@ def test_bad_input():
         one_game(OCHS, OCHS_COUNTS, risk_aversion="yes")
     with pytest.raises(ValueError, match="no subject="):
         one_game(OCHS, OCHS_COUNTS).fit(cov_type="cluster")
+
+
+@pytest.mark.filterwarnings("error")
+def test_prediction_needs_no_choices(data):
+    table = counted(data, "treatment")
+    model, params = jokers(table, "treatment:role", count="count", missing="raise"), [0.1, 0.2, 0.3, 0.4]
+    new = table.query("game == 2 and treatment == 'b'")[["treatment", "game", "role"]].drop_duplicates()
+    assert_allclose(model.predict(params, new), model.predict(params).loc[new.index])
+    assert list(new) == ["treatment", "game", "role"]
+    with pytest.raises(ValueError, match="Include that role's rows"):
+        model.predict(params, new[new["role"] == "row"])

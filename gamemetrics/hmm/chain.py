@@ -52,11 +52,15 @@ def limiting_distribution(transition_matrix: Any, initial: Any = None) -> pd.Ser
 
     Parameters
     ----------
-    transition_matrix : array or DataFrame
-        Each row holds the chances of moving from one state.
+    transition_matrix : array, DataFrame or dict
+        Each row holds the chances of moving from one state. A dict is ``{from: {to: probability}}``.
     initial : array, Series or dict, optional
         Initial shares. They are needed only if the chain has several sets of states that it never leaves.
     """
+    if isinstance(transition_matrix, dict):
+        transition_matrix = (
+            pd.DataFrame.from_dict(transition_matrix, orient="index").fillna(0).loc[[*transition_matrix]]
+        )
     table = pd.DataFrame(transition_matrix)
     if table.shape[0] != table.shape[1] or table.empty:
         raise ValueError(f"A transition matrix must be square, not of shape {table.shape}. Select one cell's.")

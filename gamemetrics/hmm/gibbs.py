@@ -105,7 +105,13 @@ class Blocks:
             if not (chosen := chosen & free).any():
                 raise ValueError(f"priors: {key} is known or fixed in this model, so it has no prior. Leave it out.")
             if key in layout.positions and (isinstance(value, Mapping) or np.ndim(value)):
-                value = layout.read_table(key, value, "priors")[0][entry[chosen] - layout.positions[key].min()]
+                tables = layout.read_table(key, value, "priors")
+                if len(tables) != 1:
+                    raise ValueError(
+                        f"priors[{key!r}] holds {len(tables)} tables, but takes one for all cells. Set a cell's "
+                        f"weights by name, such as {self.names[np.flatnonzero(chosen)[-1]]!r}."
+                    )
+                value = tables[0][entry[chosen] - layout.positions[key].min()]
             if np.asarray(value).dtype.kind not in "iuf" or (key not in layout.positions and np.ndim(value)):
                 raise TypeError(f"priors[{key!r}] must be one number, not {value!r}. Give each entry its own weight.")
             weights[chosen] = value

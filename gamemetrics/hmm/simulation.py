@@ -87,7 +87,7 @@ def _subject_tables(layout: Layout, layers: Sequence[Mapping[str, Any]], n: int,
                 raise unknown_parameter(key, names, "params")
             given = value(rng, n) if callable(value) else value
             if key in layout.positions and (isinstance(given, Mapping) or np.ndim(given) > callable(value)):
-                values[:, columns] = _from_table(layout, key, given)[:, layout.members[columns]]
+                values[:, columns] = _from_table(layout, key, given, n)[:, layout.members[columns]]
             else:
                 values[:, columns] = np.reshape(given, (-1, 1))
     if (lacking := np.isnan(values).any(axis=0)).any():
@@ -101,8 +101,21 @@ def _subject_tables(layout: Layout, layers: Sequence[Mapping[str, Any]], n: int,
     return tables
 
 
-def _from_table(layout: Layout, family: str, given: Any) -> Array:
+def _from_table(layout: Layout, family: str, given: Any, n: int) -> Array:
     entries = layout.read_table(family, given, "params")
+    if len(entries) not in (1, n):
+        raise ValueError(
+            f"params[{family!r}] holds {len(entries)} tables. Give one, or one for each of a treatment's {n} "
+            "subjects; tables that differ by treatment go in treatments=."
+        )
+    if family == "B":
+        known = layout.states.strategies
+        # NaN, on either side, differs from nothing.
+        if (differs := (np.abs(entries.reshape(-1, *known.shape) - known) > TOLERANCE).any(axis=(0, 2))).any():
+            raise ValueError(
+                f"params['B'] differs from the known strategy of {layout.states.names[np.argmax(differs)]!r}. Change "
+                "it in states=, or make that state None."
+            )
     tables = np.full((len(entries), layout.width), np.nan)
     tables[:, layout.positions[family].ravel()] = entries
     for row in layout.rows:

@@ -168,3 +168,23 @@ def test_simulated_subjects_may_differ():
 def test_bad_parameters_for_the_simulator(params, message):
     with pytest.raises(ValueError, match=message):
         gm.hmm.simulate(PAPER, params)
+
+
+def test_no_part_of_a_table_is_ignored():
+    stack = np.full((2, 2, 2), 0.5)
+    with pytest.raises(ValueError, match=r"holds 2 tables.*\[b\]"):
+        build(DATA, TWO, "C(arm)").fit_bayes(priors={"P": stack}, progress=False)
+    with pytest.raises(ValueError, match=r"holds 2 tables.*treatments="):
+        gm.hmm.simulate(TWO, {"P": stack})
+    states = {"low": None, "high": TWO["high"]}
+    with pytest.raises(ValueError, match="known strategy of 'high'"):
+        gm.hmm.simulate(states, {"P": 0.1, "B": [[0.1, 0.9], [0.6, 0.4]]})
+    expected = gm.hmm.simulate(TWO, {"P": 0.1}, seed=0)
+    for strategies in (TWO, [[0.1, 0.9], [np.nan, np.nan]]):
+        pd.testing.assert_frame_equal(gm.hmm.simulate(states, {"P": 0.1, "B": strategies}, seed=0), expected)
+
+
+def test_a_dict_of_transitions_is_read_by_row():
+    limit = gm.hmm.limiting_distribution({"b": {"a": 1}, "a": {"a": 0.75, "b": 0.25}})
+    assert list(limit.index) == ["b", "a"]
+    assert_allclose(limit, [0.2, 0.8])

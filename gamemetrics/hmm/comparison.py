@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gamemetrics.core.clusters import group_sums
+from gamemetrics.core.columns import as_names
 from gamemetrics.core.exceptions import InferenceWarning, check_option, listing, suggest, warn
 from gamemetrics.core.typing import Array
 from gamemetrics.hmm.forecast import log_chances
@@ -63,6 +64,14 @@ def compare_forecasts(
     cell = cell[panel.history]
     if not (scored.any() and (model.used & ~late).any()):
         raise ValueError("There must be choices both before start and from it on. Choose another start.")
+    if (back := late[:-1] & ~late[1:] & (np.diff(panel.subject) == 0)).any():
+        restart, period = (as_names(model._keywords[key]) for key in ("restart", "period"))
+        warn(
+            f"Periods start again with {listing(restart)}, so the late periods of every history are held out, and the "
+            f"fits see choices made after those forecast (first: {panel.where(int(np.argmax(back)))}). To split the "
+            f"whole session in two, build the model with period={[*restart, *period]}.",
+            InferenceWarning,
+        )
     equilibrium = np.array([_equilibrium(model, nash, name, cells) for name in cells])
 
     # Hidden, the later choices add nothing to the likelihood, and the rows and cells stay as they are.
@@ -119,9 +128,13 @@ def _equilibrium(model: HMMStrategy, nash: Any, cell: str, cells: list[str]) -> 
 def _estimating(model: HMMStrategy) -> dict[str, Any]:
     """The keywords that free all strategies, by cell if everything else is."""
     changes: dict[str, Any] = {"states": dict.fromkeys(model.states)}
-    designs = model._designs("P", "pi")
-    if model._keywords["vary"] is None and designs and designs[0].kind == "cells":
-        changes["vary"] = [*model.parameters.designs, "B"]
+    designs, parameters = model._designs("P", "pi"), model.parameters
+    shared = any(slot.cell is None and not slot.parameter.startswith("B(") for slot in parameters.free_slots)
+    if len(designs) == 1 and designs[0].kind == "cells" and not shared:
+        names = [*(name for name in parameters.designs if not name.startswith("B(")), "B"]
+        changes["vary"] = (
+            dict.fromkeys(names, designs[0].text) if isinstance(model._keywords["vary"], Mapping) else names
+        )
     return changes
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gamemetrics.core import columns as col
+from gamemetrics.core.exceptions import MissingDataWarning, warn
 from gamemetrics.core.summary import Printable, Summary
 from gamemetrics.core.typing import Array
 
@@ -69,7 +70,22 @@ def forecast(results: Any, holdout: pd.DataFrame) -> Forecast:
             "Pass only rows that the fit has not seen, or use predict() for whole histories."
         )
     extended = model._on(both)
+    _report_skipped(model.panel.period_labels, extended.panel.period_labels)
     probabilities = results._predict_on(extended).iloc[len(old) :].set_axis(new.index)
     choice = extended.panel.unsort(extended._choice)[len(old) :]
     terms = pd.Series(log_chances(probabilities.to_numpy(), choice), new.index, name="loglike")
     return Forecast(probabilities, terms, int((choice >= 0).sum()), len(model.param_names))
+
+
+def _report_skipped(fitted: pd.Index, periods: pd.Index) -> None:
+    """Warn if the hold-out jumps further than any fitted period does: a period without any row is no gap."""
+    if len(fitted) < 2 or not pd.api.types.is_numeric_dtype(periods):
+        return
+    steps = np.diff(periods.to_numpy(dtype=float))
+    if (jumps := steps > 1.5 * np.diff(fitted.to_numpy(dtype=float)).max()).any():
+        before, after = periods[np.argmax(jumps) :][:2]
+        warn(
+            f"No row lies between periods {before} and {after}, so the forecast takes them as consecutive. If "
+            "periods were played in between, add their rows to the hold-out, with missing choices if need be.",
+            MissingDataWarning,
+        )

@@ -102,6 +102,20 @@ def test_a_forecast_continues_each_history(data):
         res.forecast(data[data["period"] >= 40])
 
 
+def test_a_forecast_warns_of_periods_that_no_row_holds(data):
+    res, late = build(data[data["period"] <= 40], TWO).fit(n_starts=1), data[data["period"] > 40]
+    with pytest.warns(gm.MissingDataWarning, match="between periods 40 and 51"):
+        res.forecast(late[late["period"] > 50])
+    with pytest.warns(gm.MissingDataWarning, match="missing choice"):
+        blank = res.forecast(late.assign(action=late["action"].where(late["period"] > 50))).probabilities
+    states = res.state_probabilities("filtered")[data["period"][data["period"] <= 40] == 40]
+    expected = states.to_numpy() @ np.linalg.matrix_power(res.transition_matrix, 11) @ res.strategies.to_numpy()
+    assert_allclose(blank[late["period"] == 51], expected)
+    tens = data.assign(period=10 * data["period"])
+    spaced = build(tens[tens["period"] <= 400], TWO).fit(n_starts=1).forecast(tens[tens["period"] > 400])
+    assert spaced.llf == pytest.approx(res.forecast(late).llf)
+
+
 def test_a_forecast_of_a_computed_choice(data):
     keywords = {"subject": "subject", "period": "period", "states": 2}
     early, late = data[data["period"] <= 40], data[data["period"] > 40]
@@ -132,6 +146,28 @@ def test_table_6_equals_its_separate_fits(data, method):
     assert_allclose(table["llf"][2:], [fit.forecast(late).llf for fit in fits], atol=1e-4 if method == "ml" else 0.3)
     assert table["df_model"].tolist() == [0, 10, 3, 5] and (table["nobs"] == 200).all()
     assert_allclose(table["aic"], 2 * table["df_model"] - 2 * table["llf"])
+
+
+@pytest.mark.parametrize(
+    ("rhs", "vary"), [("C(treatment)", ["P", "pi"]), ("1", {"P": "C(treatment)", "pi": "C(treatment)"})]
+)
+def test_table_6_does_not_depend_on_how_the_cells_are_written(data, rhs, vary):
+    options = {"nash": "low", "method": "ml", "n_starts": 1}
+    expected = gm.hmm.compare_forecasts(build(data, TWO, "C(treatment)"), **options)
+    pd.testing.assert_frame_equal(gm.hmm.compare_forecasts(build(data, TWO, rhs, vary=vary), **options), expected)
+
+
+def test_table_6_warns_when_the_fits_see_later_choices(data):
+    table = data.assign(match=(data["period"] - 1) // 30, round=(data["period"] - 1) % 30)
+    keywords = {"states": TWO, "subject": "subject", "restart": "match"}
+
+    def compare(period):
+        model = gm.HMMStrategy.from_formula("action ~ 1", table, period=period, **keywords)
+        return gm.hmm.compare_forecasts(model, nash="low", method="ml", smoothing=0.5, n_starts=1)
+
+    with pytest.warns(gm.InferenceWarning, match=r"period=\['match', 'round'\]"):
+        compare("round")
+    pd.testing.assert_frame_equal(compare(["match", "round"]), compare("period"))
 
 
 def test_table_6_reports_an_action_first_played_in_the_hold_out(data):

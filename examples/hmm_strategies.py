@@ -1,9 +1,8 @@
 """Who plays pure and who plays mixed strategies, on a simulated Pursue-Evade experiment."""
 
 import gamemetrics as gm
-from gamemetrics.datasets.hmm import load_hmm_example
 
-data = load_hmm_example()
+data = gm.datasets.load_hmm_example()
 states = gm.hmm.states_from_game(gm.games.pursue_evade(), "row")
 columns = {"subject": "subject", "period": "period"}
 print("The data are simulated.\n")

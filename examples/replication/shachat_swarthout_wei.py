@@ -13,7 +13,6 @@ from pathlib import Path
 import pandas as pd
 
 import gamemetrics as gm
-from gamemetrics.datasets.hmm import load_shachat_counts, load_shachat_estimates, load_shachat_params
 
 GAMES = {"4": "pursue_evade", "5": "gamble_safe"}
 SUBJECTS = {"pursue_evade": 27, "gamble_safe": 28}
@@ -24,7 +23,7 @@ TABLE_1 = pd.DataFrame(
 
 
 def table_1():
-    counts = load_shachat_counts().melt(["game", "role", "pair"], ["L", "R"], "action", "n")
+    counts = gm.datasets.load_shachat_counts().melt(["game", "role", "pair"], ["L", "R"], "action", "n")
 
     def tests(nash):
         mixture = {"pursue_evade": {"L": nash, "R": 1 - nash}, "gamble_safe": {"L": 0.5, "R": 0.5}}
@@ -36,8 +35,12 @@ def table_1():
 
 
 def limits():
-    printed = load_shachat_estimates().query("table == 'limit'").set_index(["game", "role", "state"])["mean"]
-    ours = pd.concat({key: gm.hmm.limiting_distribution(load_shachat_params(*key)["P"]) for key in TABLE_1.index})
+    printed = (
+        gm.datasets.load_shachat_estimates().query("table == 'limit'").set_index(["game", "role", "state"])["mean"]
+    )
+    ours = pd.concat(
+        {key: gm.hmm.limiting_distribution(gm.datasets.load_shachat_params(*key)["P"]) for key in TABLE_1.index}
+    )
     return pd.DataFrame({"paper": printed, "ours": ours.reindex(printed.index)}).round(3)
 
 
@@ -64,8 +67,8 @@ def estimate(states, method, draws, stay, data):
 
 
 def recovery(game, role, args):
-    states, params = gm.hmm.states_from_game(gm.Game.named(game), role), load_shachat_params(game, role)
-    printed = load_shachat_estimates().query("game == @game and role == @role")
+    states, params = gm.hmm.states_from_game(gm.Game.named(game), role), gm.datasets.load_shachat_params(game, role)
+    printed = gm.datasets.load_shachat_estimates().query("game == @game and role == @role")
     printed.index = [
         f"P({r.origin}->{r.state})" if r.table == "P" else f"{r.table}({r.state})" for r in printed.itertuples()
     ]

@@ -47,6 +47,7 @@ def subject_tests(
         One row per choice.
     choice : column
     subject, period : column or list of columns
+        If periods start again in each match, pass ``period=["match", "round"]``, or ``by="match"`` to test each.
     mixtures : dict, optional
         ``{name: {action: probability}}`` to test against; by default ``EM``, equal mixing.
     block_size : int, optional

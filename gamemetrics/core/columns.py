@@ -102,7 +102,12 @@ def combine(parts: Sequence[Array]) -> Array:
     """Dense codes for the combinations of several non-negative codes, in lexical order."""
     codes = np.zeros(len(parts[0]), dtype=np.intp)
     for part in parts:
-        codes = pd.factorize(codes * (int(part.max(initial=0)) + 1) + part, sort=True)[0]
+        codes = codes * (int(part.max(initial=0)) + 1) + part
+        # Counting beats hashing while the codes are not much sparser than the rows.
+        if len(codes) and codes.min() >= 0 and codes.max() < 4 * len(codes):
+            codes = (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+        else:
+            codes = pd.factorize(codes, sort=True)[0]
     return codes.astype(np.intp, copy=False)
 
 
@@ -188,9 +193,10 @@ def code_labels(column: pd.Series, known: Sequence[Any], what: str, where: Locat
 
     ``what`` completes "which is not ...", as in "an action of the game".
     """
-    codes, labels = pd.factorize(column)
+    codes, labels = pd.factorize(column.array)
     position = {label: i for i, label in enumerate(known)}
-    found = np.array([position.get(plain(label), -2) for label in labels] + [-1], dtype=np.intp)[codes]
+    places = [position.get(plain(label), -2) for label in np.asarray(labels, dtype=object)]
+    found = np.array([*places, -1], dtype=np.intp)[codes]
     if (found == -2).any():
         row = int(np.argmax(found == -2))
         value = plain(column.iloc[row])

@@ -66,6 +66,7 @@ class Panel:
                 "restart= or period=[..., ...]. Otherwise drop the duplicates."
             )
         self.order: Array = order
+        self._in_order = bool((order[1:] > order[:-1]).all())
         self.subject: Array = subjects[order]
         self.period: Array = periods[order]
         self.moment: Array = moments[order]
@@ -95,8 +96,9 @@ class Panel:
         return self.locate(int(self.order[row]))
 
     def column(self, name: Any, keyword: str) -> pd.Series:
-        """A column in panel order."""
-        return col.get_column(self.table, name, keyword).iloc[self.order]
+        """A column in panel order. It may be the table's own, so it must not be written to."""
+        column = col.get_column(self.table, name, keyword)
+        return column if self._in_order else column.iloc[self.order]
 
     def numeric(self, name: Any, keyword: str, *, required: Array | bool = True) -> Array:
         """A column of numbers. It may be missing only where ``required`` is false."""

@@ -58,6 +58,9 @@ def read_seats(panel: Panel, game: Any, games: Any, game_by: Any, role: Any) -> 
     which, roles = np.zeros(panel.n_rows, dtype=np.intp), np.zeros(panel.n_rows, dtype=np.intp)
     if game_by is not None:
         which = _complete(panel, panel.coded(game_by, "game_by", labels, "a label in games"), game_by, "game_by")
+    if role is not None and len(shared := {tuple(item.roles) for item in games.values()}) == 1:
+        roles = panel.coded(role, "role", shared.pop(), "a role of the game")
+        return Seats(list(games.values()), labels, which, _complete(panel, roles, role, "role"))
     for g, item in enumerate(games.values()):
         rows = np.flatnonzero(which == g)
         if role is not None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from gamemetrics.bargaining import _kernel
+from gamemetrics.bargaining import _kernel, tails
 from gamemetrics.bargaining import feedback as votes_table
 from gamemetrics.bargaining import priors as prior
 from gamemetrics.bargaining.results import BargainingResults
@@ -262,10 +262,17 @@ class BargainingBeliefLearning(PanelModel):
 
     def _conditional(self, values: Array, nodes: Array | None, score: bool, by_row: bool) -> tuple[Array, Array]:
         """Terms and the kernel's scores for each value of the subject effect."""
-        theta = self._theta(values)
-        extra = 0.0 if nodes is None else _extra_strength(values[self._states.examples], nodes)
-        rule = choice_rule(self.link, len(self.types), nodes is not None)
-        return self._states.criterion(theta, theta[:, [STRENGTH]] + extra, self._utility, rule, score, by_row)
+        states, theta = self._states, self._theta(values)
+        tallies, rule = states.tallies(theta), choice_rule(self.link, len(self.types), nodes is not None)
+
+        def criterion(extra: Any) -> tuple[Array, Array]:
+            return states.criterion(theta, theta[:, [STRENGTH]] + extra, self._utility, tallies, rule, score, by_row)
+
+        extra: Any = 0.0 if nodes is None else _extra_strength(values[states.examples], nodes)
+        if nodes is None or by_row:
+            return criterion(extra)
+        ends = tails.tails(theta, extra, self._utility, states.evidence(tallies))
+        return tails.interpolated(criterion, extra, ends, states.of_history)
 
     def _evaluate(self, values: Array, *, score: bool, by_row: bool = False) -> tuple[Array, Any]:
         terms, scores = self._conditional(values, None, score, by_row)

@@ -36,11 +36,12 @@ class States:
     ----------
     examples : a history of each profile.
     profile : each state's profile.
+    of_history : each history's profile.
     of_row : the state in which each panel row's proposal is made.
     """
 
     def __init__(self, panel: Panel, timeline: Timeline, choice: Array, profiles: Array) -> None:
-        self.examples = col.first_rows(profiles)
+        self.examples, self.of_history = col.first_rows(profiles), profiles
         n_roots, news, starts = len(self.examples), timeline.news.tolist(), timeline.starts.tolist()
         branches: dict[tuple[int, int], int] = {}
         before = []
@@ -66,14 +67,18 @@ class States:
         """Discounted counts per state and type. ``theta`` has a row per profile."""
         return _kernel.tallies(theta, self.profile, self._parent, self._news, self._votes)
 
+    def evidence(self, tallies: Array) -> float:
+        """The largest initial strength that some type's votes weigh as much as; infinite if a prior is forgotten."""
+        with np.errstate(divide="ignore", over="ignore"):
+            return float((tallies[:, :, 2] / tallies[:, :, 0]).max())
+
     def beliefs(self, theta: Array, tallies: Array, strength: Array, states: Array) -> Array:
         """Each type's believed chance of passing in ``states``, given an initial strength for each of them."""
         kept, passed, seen = (tallies[states, :, k] for k in range(3))
         return (kept * theta[self.profile[states], WEIGHTS:] + passed) / (kept * strength[:, None] + seen)
 
     def criterion(
-        self, theta: Array, strength: Array, utility: Array, rule: Array, score: bool, by_row: bool
+        self, theta: Array, strength: Array, utility: Array, tallies: Array, rule: Array, score: bool, by_row: bool
     ) -> tuple[Array, Array]:
         """Terms and scores per history, or per row, for each column of initial strengths."""
-        tallies = self.tallies(theta)
         return _kernel.criterion(theta, strength, utility, tallies, *self._cases, *self._targets[by_row], rule, score)

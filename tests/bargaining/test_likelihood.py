@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 from statsmodels.tools.numdiff import approx_fprime
 
-from gamemetrics.bargaining import _kernel
+from gamemetrics.bargaining import _kernel, tails
 from gamemetrics.bargaining.states import choice_rule
+from gamemetrics.core.random_effects import even_rule
 from tests.bargaining import twin
 from tests.bargaining.designs import PARAMS, ROUNDS, UTILITY, WEIGHTS, build, fixed_groups, rematched
 
@@ -163,6 +164,31 @@ def test_random_strength_equals_adaptive_integration(sigma):
         return np.exp(terms.sum() - found[2] - z * z / 2) / np.sqrt(2 * np.pi)
 
     assert integrate.quad(integrand, -7, 7, epsabs=1e-6, epsrel=1e-6)[0] == pytest.approx(1, abs=2e-5)
+
+
+@pytest.mark.parametrize("link", ["probit", "logit"])
+@pytest.mark.parametrize(
+    "changes, used",
+    [
+        ({}, [True, True]),
+        ({"sigma_s": 8, "lambda": 0.05}, [True, True]),
+        ({"delta": 1}, [True, False]),
+        ({"mu_s": -6, "sigma_s": 0}, [True, False]),
+        ({"mu_s": 30}, [False, True]),
+        ({"sigma_s": 0.1}, [False, False]),
+    ],
+)
+def test_interpolated_tails_equal_the_kernel_at_every_node(monkeypatch, link, changes, used):
+    model = build(*rematched(), "type ~ C(treatment)", link=link, random="strength", vary=["mu_s", "sigma_s"])
+    given = {**PARAMS, **STRENGTH, **changes}
+    params = {name: given[name.split("[")[0]] * (0.9 if "[open]" in name else 1) for name in model.param_names}
+    values, rule, ends, find = model._values(params), even_rule(0.1), [], tails.tails
+    monkeypatch.setattr(tails, "tails", lambda *arguments: ends.extend(find(*arguments)) or ends)
+    found = model._integrated(rule, values, score=True)
+    assert [len(columns) > 0 for columns in ends] == used
+    monkeypatch.setattr(tails, "tails", lambda *_: [columns[:0] for columns in ends])
+    for ours, direct in zip(found, model._integrated(rule, values, score=True), strict=True):
+        assert_allclose(ours, direct, rtol=1e-9, atol=1e-9)
 
 
 def test_random_strength_without_spread_is_a_larger_s0():

@@ -13,8 +13,10 @@ from gamemetrics.core.random_effects import even_rule
 EFFECT_NODES = 12
 
 
-def experiment(random, n_groups=4):
-    return frechette.simulate(varying_strength=bool(random), treatments=frechette.ESTIMATES, n_groups=n_groups, seed=0)
+def experiment(random, n_groups=4, seed=0):
+    return frechette.simulate(
+        varying_strength=bool(random), treatments=frechette.ESTIMATES, n_groups=n_groups, seed=seed
+    )
 
 
 def fit(data, random):
@@ -60,8 +62,9 @@ def growth(random, label):
         name, limit = f"{factor} times the size, {label}", 1.25 * factor
         yield Ratio(f"time to build and score, {name}", spent / time, limit, True, f"{spent:.3g} s")
         yield Ratio(f"memory, {name}", peak / memory, limit, True, f"{peak / 2**20:.3g} MB")
-    # A whole fit also depends on the sample, through its iterations and the nodes that it needs.
-    small = seconds(partial(fit, experiment(random), random), 2)
+    # A whole fit also depends on the sample, through its iterations and the nodes that it needs. Small samples
+    # differ severalfold in both, so the unit is the mean of ten.
+    small = sum(seconds(partial(fit, experiment(random, seed=seed), random), 1) for seed in range(10)) / 10
     for factor in (10,) if random else (10, 100):
         spent = seconds(partial(fit, experiment(random, 4 * factor), random), 1)
         yield Ratio(f"time of a fit, {factor} times the size, {label}", spent / small, detail=f"{spent:.3g} s")

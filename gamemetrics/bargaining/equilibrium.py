@@ -6,11 +6,11 @@ import numpy as np
 
 from gamemetrics.bargaining.priors import is_number
 from gamemetrics.core.exceptions import check_count, check_option
-from gamemetrics.core.summary import Summary
+from gamemetrics.core.summary import Printable, Summary
 
 
 @dataclass(frozen=True, repr=False)
-class BaronFerejohnEquilibrium:
+class BaronFerejohnEquilibrium(Printable):
     """The first round's proposal in the symmetric stationary equilibrium, in shares of the pie.
 
     Attributes
@@ -56,12 +56,6 @@ class BaronFerejohnEquilibrium:
             "Proposer's value": self.proposer_value,
         }
         return Summary("Baron-Ferejohn Stationary Equilibrium", facts)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
 
 def baron_ferejohn(n_members: int = 5, discount: float = 0.8, rule: str = "closed") -> BaronFerejohnEquilibrium:

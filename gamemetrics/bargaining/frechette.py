@@ -14,6 +14,7 @@ from gamemetrics.bargaining import simulation
 from gamemetrics.bargaining.model import BargainingBeliefLearning
 from gamemetrics.bargaining.simulation import Experiment
 from gamemetrics.core.exceptions import check_option
+from gamemetrics.core.parameters import read_treatments
 
 # Each class's number of partners, and a share for them inside each of the tiers of Table 2.
 _CLASSES = {"AE": (4, (0.18, 0.2, 0.21)), "ASZ": (3, (0.21, 0.235, 0.25)), "ADZ": (2, (0.25, 0.3, 0.33))}
@@ -74,10 +75,12 @@ def simulate(
 
     Returns
     -------
-    choices, feedback : DataFrame
-        As from ``gamemetrics.bargaining.simulate``.
+    choices : DataFrame
+        A row per subject and period.
+    feedback : DataFrame
+        A row per floor vote, as from ``gamemetrics.bargaining.simulate``.
     """
-    changes = dict(treatments or {})
+    changes = read_treatments(params or {}, treatments) if treatments else {}
     for label in changes:
         check_option("treatments", label, ACCEPTANCE)
     return simulation.simulate(
@@ -96,7 +99,8 @@ def model(experiment: Experiment, **keywords: Any) -> BargainingBeliefLearning:
 
     Parameters
     ----------
-    experiment : (choices, feedback)
+    experiment : tuple of DataFrame
+        The choices and the feedback.
     **keywords
         Further keywords of ``BargainingBeliefLearning``, such as ``random="strength"``.
     """

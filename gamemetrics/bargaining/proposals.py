@@ -11,7 +11,7 @@ from gamemetrics.bargaining.priors import is_number
 from gamemetrics.core import columns as col
 from gamemetrics.core.exceptions import check_count, check_keywords, listing
 from gamemetrics.core.source import as_table
-from gamemetrics.core.summary import Summary
+from gamemetrics.core.summary import Printable, Summary
 from gamemetrics.core.typing import Array
 
 # Almost even, almost single zero and almost double zero, as in Frechette (2009).
@@ -120,7 +120,7 @@ def _as_table(data: Any) -> pd.DataFrame:
     return pd.DataFrame(data) if isinstance(data, list | np.ndarray) and np.ndim(data) == 2 else as_table(data)
 
 
-class ProposalTypes:
+class ProposalTypes(Printable):
     """The types that ``proposal_types`` found, and their definition.
 
     Attributes
@@ -215,12 +215,6 @@ class ProposalTypes:
         shown.insert(1, "mean share of included", ranges)
         note = f"A member with a share of at most {self.cutoff:.4g} counts as excluded."
         return Summary("Proposal Types", {}, [shown], [note])
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
 
 def proposal_types(

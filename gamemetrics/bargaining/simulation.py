@@ -9,7 +9,7 @@ import pandas as pd
 from gamemetrics.bargaining.priors import by_type, checked_utility, is_number
 from gamemetrics.core.columns import relabel
 from gamemetrics.core.exceptions import check_count, check_option, listing
-from gamemetrics.core.parameters import REAL, Parameter, by_parameter, draw_values
+from gamemetrics.core.parameters import REAL, Parameter, by_parameter, draw_values, read_treatments
 from gamemetrics.core.typing import Array
 
 _SETTINGS = ("rule", "threshold", "acceptance")
@@ -82,10 +82,12 @@ def simulate(
 
     Returns
     -------
-    choices, feedback : DataFrame
-        Both have ``treatment`` (if any), ``matching_group`` (with several committees), ``group`` (the
-        committee), ``period``, ``round`` and ``type``; the first also ``subject``, the second ``accepted``.
-        Unless ``max_rounds`` is 1, fit them with ``period=["period", "round"]``.
+    choices : DataFrame
+        A row per proposal, with ``treatment`` (if any), ``matching_group`` (with several committees),
+        ``group`` (the committee), ``subject``, ``period``, ``round`` and ``type``. Unless ``max_rounds``
+        is 1, fit it with ``period=["period", "round"]``.
+    feedback : DataFrame
+        A row per floor vote, with the same columns but ``accepted`` in place of ``subject``.
     """
     check_option("link", link, ("probit", "logit"))
     types, payoffs, amounts = _read_types(offers, utility)
@@ -93,7 +95,7 @@ def simulate(
         raise ValueError(f"n_members is {n_members}, but the offers are to {amounts.shape[1]} members. Leave it out.")
     size = check_count("n_members", (5 if n_members is None else n_members) if amounts is None else amounts.shape[1])
     shape = (check_count("n_groups", n_groups), check_count("n_committees", n_committees) * size)
-    rng, arms = np.random.default_rng(seed), dict(treatments or {None: {}})
+    rng, arms = np.random.default_rng(seed), read_treatments(params, treatments)
     rows: list[Array] = []
     votes: list[Array] = []
     for arm, own in enumerate(arms.values()):

@@ -18,8 +18,10 @@ def load_bargaining_example() -> Experiment:
 
     Returns
     -------
-    choices, feedback : DataFrame
-        As from ``gamemetrics.bargaining.simulate``. ``own_amount`` is what a proposal gives its proposer.
+    choices : DataFrame
+        A row per subject and round. ``own_amount`` is what a proposal gives its proposer.
+    feedback : DataFrame
+        A row per floor vote, as from ``gamemetrics.bargaining.simulate``.
     """
     choices, feedback = simulate(
         _PARAMS,

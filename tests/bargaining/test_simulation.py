@@ -104,3 +104,11 @@ def test_the_example_data_fit():
 def test_bad_designs(params, keywords, message):
     with pytest.raises(ValueError, match=message):
         simulate({**PARAMS, **params}, **{"offers": OFFERS, "threshold": 3, **keywords})
+
+
+@pytest.mark.parametrize("treatments", [["closed", "open"], {"open": 0.1}])
+def test_treatments_must_be_dicts(treatments):
+    with pytest.raises(TypeError, match="such a dict for each label"):
+        gm.bargaining.simulate({"delta": 0.3}, utility={"a": 1, "b": 2}, treatments=treatments)
+    with pytest.raises(TypeError, match="such a dict for each label"):
+        gm.bargaining.frechette.simulate(treatments=treatments)

@@ -10,10 +10,10 @@ from scipy import special
 from gamemetrics.core import columns as col
 from gamemetrics.core import plotting, restrictions
 from gamemetrics.core.covariance import KEYWORDS
-from gamemetrics.core.exceptions import IdentificationWarning, check_option, listing, warn
+from gamemetrics.core.exceptions import IdentificationWarning, check_keywords, check_option, listing, warn
 from gamemetrics.core.restrictions import HypothesisTest
 from gamemetrics.core.results import PanelResults
-from gamemetrics.core.summary import Summary
+from gamemetrics.core.summary import Printable, Summary
 from gamemetrics.core.typing import Array
 
 _HEADINGS = {"nonrobust": "unadjusted", "cluster": "clustered"}
@@ -123,6 +123,44 @@ class BargainingResults(PanelResults):
         """
         errors = {name: results.bse for name, results in self._under(cov_types, groups).items()}
         return pd.DataFrame({"coef": pd.Series(self.params, self._names), **errors})
+
+    def test_equality(self, names: Any = None, method: str = "wald", **options: Any) -> HypothesisTest:
+        """Test that parameters have the same value in all cells, or do not depend on their covariates.
+
+        The paper's test of equal priors is ``test_equality(["s0", "w0"])``. Its Wald form needs every
+        weight off its bounds and more clusters than restrictions; the other methods need neither.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            Parameters or families, without cells. By default all that vary.
+        method : {"wald", "lr", "bootstrap", "permutation"}
+            "wald" uses the covariance of these results. The others use the likelihood ratio: against
+            chi-square, against experiments simulated from the restricted fit, or against other
+            assignments of the treatment labels to clusters.
+        **options
+            ``groups`` and ``strata`` for "permutation"; ``reps``, ``seed``, ``n_jobs`` and ``progress``
+            for that and for "bootstrap".
+        """
+        check_keywords(options, ("groups", "strata", "reps", "seed", "n_jobs", "progress"), "test_equality")
+        weights = [name for name in restrictions.varying(self._slots(), names) if name.startswith("w0(")]
+        if method != "wald" or not weights:
+            return super().test_equality(names, method, **options)
+        remedy = (
+            f"Use test_equality({names!r}, method='lr'). If choices within a group are dependent, use "
+            "method='permutation' with groups= the units that were assigned to treatments."
+        )
+        try:
+            test = super().test_equality(names, method, **options)
+        except ValueError as error:
+            if "clusters" not in str(error):
+                raise
+            raise ValueError(f"{error} Equal priors can also be tested by refitting. {remedy}") from None
+        if np.isnan(test.pvalue):
+            test.notes.append(f"A Wald test needs a standard error for every parameter. {remedy}")
+        elif any(f"- {weight}" in name for name in self.at_bound for weight in weights):
+            test.notes.append(f"A weight is on its bound s0, which this test treats as known. {remedy}")
+        return test
 
     def test_fictitious_play(self) -> HypothesisTest:
         """The Wald test that delta is 0 in every cell, with the covariance of these results.
@@ -266,7 +304,7 @@ def _one_legend(panels: list[tuple[Any, Array]], ylabel: str) -> None:
     panels[-1][0].legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
 
 
-class Hypotheses:
+class Hypotheses(Printable):
     """Frechette's hypotheses under several covariances.
 
     Attributes
@@ -286,9 +324,3 @@ class Hypotheses:
         nulls = {h: f"{h}: {test.null}" for h, test in next(iter(self.tests.values())).items()}
         table = self.pvalues.apply(lambda column: column.map("{:.4f}".format)).rename(index=nulls)
         return Summary("P-values of Wald Tests", {}, [table], [f"H3: {_ON_THE_BOUND}"])
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

@@ -162,3 +162,28 @@ def test_cournot_learning_does_not_identify_the_strength():
         res = two.build(data, "1", fixed={"delta": 1}).fit()
     assert res.converged and np.isfinite(res.bse["lambda"])
     assert two.build(data, "1", fixed={"delta": 1, "s0": 1}).fit().llf == pytest.approx(res.llf, abs=1e-6)
+
+
+def test_equal_priors_without_a_wald_test_name_one_that_runs():
+    choices, utility = two.experiment().choices, {**two.UTILITY, "rare": 3.0}
+    with pytest.warns(gm.IdentificationWarning):
+        common, apart = (
+            two.build(choices, utility=utility, vary=["delta", *more]).fit(n_starts=1) for more in ([], ["s0", "w0"])
+        )
+    call = "test_equality(['s0', 'w0'], method='lr')"
+    with pytest.warns(gm.InferenceWarning, match="no Wald test"):
+        wald = apart.test_equality(["s0", "w0"])
+    assert np.isnan(wald.pvalue) and call in str(wald)
+    with pytest.raises(ValueError, match="5 restrictions cannot be tested with 4 clusters") as caught:
+        apart.get_robustcov_results("cluster", groups=choices["group"] % 4).test_equality(["s0", "w0"])
+    assert call in str(caught.value)
+    ratio = apart.test_equality(["s0", "w0"], method="lr")
+    assert ratio.statistic == pytest.approx(2 * (apart.llf - common.llf), abs=1e-4)
+
+
+def test_equal_priors_say_when_a_weight_equals_the_strength():
+    choices = two.experiment().choices
+    choices = choices.assign(type=choices["type"].mask((choices["treatment"] == "b") & (choices["period"] < 4), "even"))
+    res = two.build(choices, vary=["w0"], utility={**two.UTILITY, "even": 3.0}).fit(n_starts=1)
+    assert res.at_bound == ["s0 - w0(even)[b]"]
+    assert "on its bound s0" in str(res.test_equality("w0"))

@@ -171,7 +171,11 @@ def read_votes(
             f"{listing(names['group'])}. Correct it, or remove the votes of groups that you left out."
         )
     rows = np.append(panel.order, np.arange(n, len(group)))
-    proposal = col.code_labels(feedback[outcome], types, "a type with a utility", where)
+    try:
+        proposal = col.code_labels(feedback[outcome], types, "a type with a utility", where)
+    except ValueError as error:
+        # A choice may be missing, but the type of a vote may not.
+        raise ValueError(str(error).replace("store it as NaN if it is missing", "give that type a utility")) from None
     spell = codes.get("restart", np.zeros(len(group), dtype=np.intp))[rows]
     if restart is not None and "restart" not in codes:
         spell[:n], spell[n:] = panel.key(restart, "restart")[0], -1

@@ -196,6 +196,13 @@ class BargainingBeliefLearning(PanelModel):
                     "the periods alike in both tables.",
                     GameMetricsWarning,
                 )
+            if len(rows := self._timeline.uninformed):
+                warn(
+                    f"feedback has no vote at all for the groups of {len(rows)} subjects (first: "
+                    f"{panel.where(int(rows[0]))}), so their beliefs never leave the priors. If votes were held "
+                    "there, add them to feedback.",
+                    GameMetricsWarning,
+                )
 
     def _read_priors(self, text: str | None) -> None:
         """Priors that are not estimated, as probabilities with a row per cell of the right side ``text``."""

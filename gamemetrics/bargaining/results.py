@@ -72,7 +72,10 @@ class BargainingResults(PanelResults):
         note = f"Nobody proposes {listing(types)}" if types else "In some cells nobody proposes a type"
         if not weights:
             return f"{note}; it stays among the alternatives."
-        return f"{note}, so {', '.join(weights)} is at the end of its range and has no standard error."
+        if types and any(not name.startswith(tuple(f"w0({label})" for label in types)) for name in weights):
+            note += ", and some cells lack other types"
+        state = "is at the end of its range and has" if len(weights) == 1 else "are at the end of their range and have"
+        return f"{note}, so {', '.join(weights)} {state} no standard error."
 
     def _details(self) -> dict[str, Any]:
         model = self.model

@@ -24,6 +24,7 @@ class Timeline:
     idle : rows of periods in which the group neither proposed nor voted.
     n_unplaced : gaps in which the subject's group is unknown.
     n_early : votes that subjects saw before anyone in their group has a row.
+    uninformed : the first rows of subjects who play several periods and see no vote in any.
     n_meetings, n_silent : pairs of a group and a period in which it acted; those without a vote.
     """
 
@@ -35,6 +36,7 @@ class Timeline:
     idle: Array
     n_unplaced: int
     n_early: int
+    uninformed: Array
     n_meetings: int
     n_silent: int
 
@@ -80,6 +82,8 @@ def build_timeline(panel: Panel, votes: Votes, choice: Array, n_types: int) -> T
     distinct: dict[bytes, int] = {}
     news = np.array([distinct.setdefault(row.tobytes(), len(distinct)) for row in counts], dtype=np.intp)
     kept = np.append(seen, len(first))[_ranges(starts[:-1], lengths)]
+    subject = np.repeat(panel.history_subject, lengths)
+    blind = (np.bincount(subject) > 1) & (np.bincount(subject, np.append(voted, False)[kept]) == 0)
     return Timeline(
         np.append(0, np.cumsum(lengths)),
         news[kept],
@@ -89,6 +93,7 @@ def build_timeline(panel: Panel, votes: Votes, choice: Array, n_types: int) -> T
         ~acted[own],
         int((seen == len(first)).sum()),
         int(counts[early, :, 1].sum()),
+        col.first_rows(panel.subject)[blind],
         int(acted.sum()),
         int((acted & ~voted).sum()),
     )

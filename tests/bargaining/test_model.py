@@ -189,7 +189,10 @@ def edited(table, column, value, row=3):
     "change, message",
     [
         (lambda f: edited(f, "group", 9), r"unknown group 9 .*feedback row 3 \(group 9, period \(4, 1\)\)"),
-        (lambda f: edited(f, "type", "odd"), "'odd' at feedback row 3 .* not a type with a utility"),
+        (
+            lambda f: edited(f, "type", "odd"),
+            "'odd' at feedback row 3 .* not a type with a utility .* give that type a",
+        ),
         (lambda f: edited(f, "type", "Even"), "only in case or spaces"),
         (lambda f: edited(f, "accepted", 2), "has 2 at feedback row 3 .* not yes or no"),
         (lambda f: edited(f, "accepted", 0.6), "not yes or no"),
@@ -207,6 +210,13 @@ def edited(table, column, value, row=3):
 def test_bad_feedback(change, message):
     with pytest.raises(ValueError, match=message):
         build(fixed_groups().choices, change(fixed_groups().feedback))
+
+
+@pytest.mark.parametrize("groups, count, first", [([1, 3], 3, 4), ([], 9, 1)])
+def test_groups_that_the_feedback_lacks_are_noticed(groups, count, first):
+    choices, feedback = fixed_groups()
+    with pytest.warns(gm.GameMetricsWarning, match=rf"no vote at all .* {count} subjects \(first: subject {first},"):
+        build(choices.iloc[::-1], feedback[feedback["group"].isin(groups)])
 
 
 def test_votes_copied_for_each_member_are_noticed():

@@ -224,7 +224,10 @@ def test_units_of_utility_and_order_of_types_do_not_matter(factor, order):
 
 def test_the_kernel_refuses_arrays_that_do_not_match():
     states = build(*fixed_groups())._states
+    theta = np.ones((1, 6))
     with pytest.raises(ValueError, match="do not match"):
-        states.criterion(np.ones((1, 6)), np.ones((1, 1)), np.ones(4), choice_rule("probit", 4), True, False)
+        states.criterion(
+            theta, np.ones((1, 1)), np.ones(4), states.tallies(theta), choice_rule("probit", 4), True, False
+        )
     with pytest.raises(ValueError, match="two types"):
         probit([1.0])

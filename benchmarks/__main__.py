@@ -1,17 +1,19 @@
 """Run all benchmarks, or the named ones, on one thread: python -m benchmarks [ewa peer ...]"""
 
-import importlib
 import os
+import subprocess
 import sys
 from pathlib import Path
 
+HERE = Path(__file__).parent
+CODE = "from benchmarks.bench_{} import run\nfor row in run(): print(' ', row, flush=True)"
+
 if __name__ == "__main__":
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ[variable] = "1"
-    available = sorted(path.stem.removeprefix("bench_") for path in Path(__file__).parent.glob("bench_*.py"))
+    available = sorted(path.stem.removeprefix("bench_") for path in HERE.glob("bench_*.py"))
     if unknown := set(sys.argv[1:]) - set(available):
         sys.exit(f"There is no benchmark {sorted(unknown)}. Choose from {available}.")
+    environment = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
     for name in sys.argv[1:] or available:
-        print(f"\n{name}")
-        for row in importlib.import_module(f"benchmarks.bench_{name}").run():
-            print(f"  {row}", flush=True)
+        print(f"\n{name}", flush=True)
+        # A process each, because the heap that one benchmark leaves behind slows the next.
+        subprocess.run([sys.executable, "-c", CODE.format(name)], cwd=HERE.parent, env=environment, check=True)

@@ -65,9 +65,11 @@ def growth(random, label):
     # A whole fit also depends on the sample, through its iterations and the nodes that it needs. Small samples
     # differ severalfold in both, so the unit is the mean of ten.
     small = sum(seconds(partial(fit, experiment(random, seed=seed), random), 1) for seed in range(10)) / 10
-    for factor in (10,) if random else (10, 100):
+    for factor in (10, 100):
         spent = seconds(partial(fit, experiment(random, 4 * factor), random), 1)
-        yield Ratio(f"time of a fit, {factor} times the size, {label}", spent / small, detail=f"{spent:.3g} s")
+        yield Ratio(
+            f"time of a fit, {factor} times the size, {label}", spent / small, 1.25 * factor, True, f"{spent:.3g} s"
+        )
 
 
 def run():

@@ -78,7 +78,7 @@ def touches_unavailable(matrix: Array, covariance: Covariance, names: list[str])
         warn(
             f"There is no Wald test for {', '.join(np.array(names)[involved.any(axis=0)])}: no standard error "
             "exists (summary() says why), so the result is NaN. For a parameter on its bound use "
-            "compare_lr_test, or test_equality with method='bootstrap' or 'permutation'.",
+            "compare_lr_test, or test_equality with method='permutation' or 'lr'.",
             InferenceWarning,
         )
     return involved.any(axis=1)

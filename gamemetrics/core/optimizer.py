@@ -1,6 +1,8 @@
 """Bounded quasi-Newton search from several starts, finished and verified by Newton steps."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -62,6 +64,15 @@ class Search:
     callback: Callable[[Array], Any] | None = None
 
 
+@contextmanager
+def _allowing_rounding() -> Iterator[None]:
+    """SciPy warns when SLSQP passes a bound by a rounding error, which the search projects away in any case."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Values in x were outside bounds", RuntimeWarning)
+        yield
+
+
+@_allowing_rounding()
 def climb(objective: Objective, start: Array, search: Search) -> tuple[Array, float, int]:
     """One run of SciPy's optimiser: the best point seen, its value and the iterations used."""
     region, method = objective.model.parameters.region, METHODS[search.method]
@@ -120,7 +131,9 @@ def maximize(objective: Objective, starts: Sequence[Array], search: Search) -> E
         from joblib import Parallel, delayed
 
         pool = Parallel(n_jobs=search.n_jobs, require="sharedmem")
-        runs = pool(delayed(climb)(objective, start, search) for start in starts)
+        # Threads share the warning filters, so the outer block is the one that restores them.
+        with _allowing_rounding():
+            runs = pool(delayed(climb)(objective, start, search) for start in starts)
     # Runs used nodes chosen for their own starts, so they are compared on fresh ones.
     values = [objective.value(run[0]) for run in runs] if len(runs) > 1 else [runs[0][1]]
     if not np.isfinite(values).any():

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import json
 import os
+import sys
 import types
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,6 +17,13 @@ from gamemetrics.games import Game
 from gamemetrics.montecarlo.replication import Record, Replication
 
 FORMAT = 1
+
+
+def _is_library(function: types.FunctionType) -> bool:
+    """Whether it is installed code, whose insides may change with an upgrade that leaves the design as it is."""
+    package = (function.__module__ or "").partition(".")[0]
+    file = Path(getattr(sys.modules.get(package), "__file__", None) or "")
+    return package == "gamemetrics" or package in sys.stdlib_module_names or "site-packages" in file.parts
 
 
 def describe(value: Any, depth: int = 0) -> Any:
@@ -36,7 +44,7 @@ def describe(value: Any, depth: int = 0) -> Any:
         return hashlib.sha256(repr(np.asarray(value).tolist()).encode()).hexdigest()
     if isinstance(value, functools.partial):
         return describe([value.func, value.args, value.keywords], depth)
-    if isinstance(value, types.FunctionType) and not (value.__module__ or "").startswith("gamemetrics"):
+    if isinstance(value, types.FunctionType) and not _is_library(value):
         code = value.__code__
         seen = {name: value.__globals__[name] for name in code.co_names if name in value.__globals__}
         seen.update(zip(code.co_freevars, (cell.cell_contents for cell in value.__closure__ or ()), strict=True))

@@ -45,7 +45,9 @@ def covariance(times, rho, loadings):
 def orthant(index, choices, cov):
     """SciPy's probability of these choices."""
     sign = 2.0 * np.asarray(choices) - 1
-    law = stats.multivariate_normal(cov=cov * np.outer(sign, sign), seed=0, abseps=1e-6, releps=0)
+    law = stats.multivariate_normal(cov=cov * np.outer(sign, sign), seed=0)
+    # Older SciPy takes these only as attributes.
+    law.abseps, law.releps = 1e-6, 0
     return law.cdf(sign * np.asarray(index))
 
 

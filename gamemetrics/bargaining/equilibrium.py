@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gamemetrics.bargaining.priors import is_number
-from gamemetrics.core.exceptions import check_count, check_option
+from gamemetrics.core.exceptions import check_count, check_option, is_number
 from gamemetrics.core.summary import Printable, Summary
 
 

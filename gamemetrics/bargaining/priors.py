@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gamemetrics.core import columns as col
-from gamemetrics.core.exceptions import listing, plain
+from gamemetrics.core.exceptions import is_number, listing, plain
 from gamemetrics.core.panel import Panel
 from gamemetrics.core.parameters import Parameter, Shares
 from gamemetrics.core.typing import Array
@@ -17,11 +17,6 @@ _START_STRENGTH = 5.0
 # At this sigma_s nearly every subject has the strength s0 or never learns. Small samples can favour that limit, and
 # a search towards it needs ever more nodes.
 _WIDEST = 8.0
-
-
-def is_number(value: Any) -> bool:
-    """Whether ``value`` is one finite number."""
-    return isinstance(value, int | float | np.integer | np.floating) and bool(np.isfinite(value))
 
 
 def checked_utility(utility: Mapping[Any, Any]) -> dict[Any, float]:

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.bargaining.priors import is_number
 from gamemetrics.core import columns as col
-from gamemetrics.core.exceptions import check_count, check_keywords, listing
+from gamemetrics.core.exceptions import check_count, check_keywords, is_number, listing
 from gamemetrics.core.source import as_table
 from gamemetrics.core.summary import Printable, Summary
 from gamemetrics.core.typing import Array

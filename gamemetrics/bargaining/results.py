@@ -190,9 +190,7 @@ class BargainingResults(PanelResults):
             return float(special.fdtrc(k, df_denom, statistic / k) if df_denom else special.chdtrc(k, statistic))
 
         notes = [_ON_THE_BOUND, f"Allowing for the bound, the p-value is at most {(tail(df) + tail(df - 1)) / 2:.4g}."]
-        name, law = f"Wald test ({self.cov_type})", f"F({df}, {df_denom:g})" if df_denom else f"chi2({df})"
-        shown = statistic / df if df_denom else statistic
-        return HypothesisTest(name, "delta = 0", shown, tail(df), df, law, df_denom, notes)
+        return self._wald_result("delta = 0", statistic / df if df_denom else statistic, tail(df), df, *notes)
 
     def hypotheses(self, groups: Any = None, cov_types: Sequence[str] = ("nonrobust", "cluster")) -> "Hypotheses":
         """The p-values of Frechette's three Wald tests, a line each.

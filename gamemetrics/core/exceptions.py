@@ -87,6 +87,11 @@ def check_count(keyword: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def is_number(value: Any) -> bool:
+    """Whether ``value`` is one finite number."""
+    return isinstance(value, int | float | np.integer | np.floating) and bool(np.isfinite(value))
+
+
 def check_alpha(alpha: Any) -> float:
     """``alpha`` as a float, if it can be the level of a test."""
     if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:

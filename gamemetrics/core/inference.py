@@ -184,6 +184,12 @@ class Inference:
     def _slots(self) -> list[Slot]:
         return [Slot(**slot) for slot in self._layout()["slots"]]
 
+    def _wald_result(self, null: str, statistic: float, pvalue: float, df: int, *notes: str) -> HypothesisTest:
+        df_denom = self.df_resid_inference if self.use_t else None
+        law = f"F({df}, {df_denom:g})" if self.use_t else f"chi2({df})"
+        name = f"Wald test ({self._covariance.kind})"
+        return HypothesisTest(name, null, float(statistic), float(pvalue), df, law, df_denom, list(notes))
+
     def test_equality(
         self,
         names: Any = None,
@@ -222,10 +228,7 @@ class Inference:
         null = f"equal {', '.join(chosen)}"
         if method == "wald":
             test = self.wald_test((matrix, target))
-            df_denom = self.df_resid_inference if self.use_t else None
-            law = f"F({test.df}, {df_denom:g})" if self.use_t else f"chi2({test.df})"
-            name = f"Wald test ({self._covariance.kind})"
-            return HypothesisTest(name, null, float(test.statistic), float(test.pvalue), test.df, law, df_denom)
+            return self._wald_result(null, test.statistic, test.pvalue, test.df)
         self._require_likelihood(f"method={method!r}")
         clusters = self._clusters(groups) if method == "permutation" else None
         refit = refit_tests.EqualityByRefit(self.model, self._estimate, chosen, null)

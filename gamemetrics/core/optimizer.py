@@ -65,14 +65,14 @@ class Search:
 
 
 @contextmanager
-def _allowing_rounding() -> Iterator[None]:
+def allowing_rounding() -> Iterator[None]:
     """SciPy warns when SLSQP passes a bound by a rounding error, which the search projects away in any case."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Values in x were outside bounds", RuntimeWarning)
         yield
 
 
-@_allowing_rounding()
+@allowing_rounding()
 def climb(objective: Objective, start: Array, search: Search) -> tuple[Array, float, int]:
     """One run of SciPy's optimiser: the best point seen, its value and the iterations used."""
     region, method = objective.model.parameters.region, METHODS[search.method]
@@ -132,7 +132,7 @@ def maximize(objective: Objective, starts: Sequence[Array], search: Search) -> E
 
         pool = Parallel(n_jobs=search.n_jobs, require="sharedmem")
         # Threads share the warning filters, so the outer block is the one that restores them.
-        with _allowing_rounding():
+        with allowing_rounding():
             runs = pool(delayed(climb)(objective, start, search) for start in starts)
     # Runs used nodes chosen for their own starts, so they are compared on fresh ones.
     values = [objective.value(run[0]) for run in runs] if len(runs) > 1 else [runs[0][1]]

@@ -1,6 +1,7 @@
 """The user's long table as sorted, coded histories, and the way back to the user's rows."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,16 @@ class Panel:
         self.history_subject: Array = self.subject[first]
         self.gap: Array = np.where(first, 0, np.diff(self.moment, prepend=0) - 1).astype(np.intp)
         self.n_subjects, self.n_histories = len(self.subject_labels), len(self.starts) - 1
+
+    @cached_property
+    def first_history(self) -> Array:
+        """Each subject's first history, which carries the subject's term where the likelihood has only one."""
+        return col.first_rows(self.history_subject)
+
+    @cached_property
+    def slot(self) -> Array:
+        """Each row's position if the periods of gaps had rows too."""
+        return np.arange(self.n_rows) + np.cumsum(self.gap)
 
     def locate(self, table_row: int) -> str:
         """A row of the user's table in words: "subject 3, period 7"."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from gamemetrics.core.exceptions import suggest
+from gamemetrics.core.exceptions import is_number, suggest
 from gamemetrics.core.typing import Array
 
 REAL = (-math.inf, math.inf)
@@ -148,7 +148,7 @@ def formulas_by_parameter(vary: Any, parameters: Sequence[Parameter], rhs: str |
 
 def checked_value(name: str, value: Any, domain: tuple[float, float]) -> float:
     """A fixed value that the kernel can take."""
-    if not isinstance(value, int | float | np.number) or not np.isfinite(value):
+    if not is_number(value):
         raise ValueError(f"fixed[{name!r}] must be a finite number, not {value!r}.")
     if not domain[0] <= value <= domain[1]:
         raise ValueError(f"fixed[{name!r}]={value} is outside its range [{domain[0]:g}, {domain[1]:g}].")

@@ -34,13 +34,9 @@ def even_rule(step: float, reach: float = _NARROWEST, error: float = np.nan) -> 
     return Rule(nodes, -(nodes**2) / 2 - special.logsumexp(-(nodes**2) / 2), error)
 
 
-def _first_histories(panel: Panel) -> Array:
-    return np.flatnonzero(np.diff(panel.history_subject, prepend=-1))
-
-
 def posterior(panel: Panel, conditional: Array, rule: Rule) -> tuple[Array, Array]:
     """Each subject's log-likelihood and weights on the nodes, from log-likelihoods per history and node."""
-    joint = np.add.reduceat(conditional, _first_histories(panel)) + rule.log_weights
+    joint = np.add.reduceat(conditional, panel.first_history) + rule.log_weights
     top = joint.max(axis=1, keepdims=True)
     weights = np.exp(joint - top)
     total = weights.sum(axis=1, keepdims=True)
@@ -51,7 +47,7 @@ def integrate(panel: Panel, conditional: Array, scores: Array | None, rule: Rule
     """What a ``Kernel`` returns, from log-likelihoods (history x node) and scores (history x node x value)."""
     loglike, weights = posterior(panel, conditional, rule)
     terms = np.zeros(panel.n_histories)
-    terms[_first_histories(panel)] = loglike
+    terms[panel.first_history] = loglike
     return terms, None if scores is None else np.einsum("hq,hqs->hs", weights[panel.history_subject], scores)
 
 
@@ -84,5 +80,5 @@ def choose_rule(panel: Panel, conditional_at: Callable[[Array], Array], toleranc
 def one_step_weights(panel: Panel, row_loglike: Array, rule: Rule) -> Array:
     """Weights on the nodes for each row, given the subject's earlier choices only."""
     before = np.cumsum(row_loglike, axis=0) - row_loglike
-    first = panel.starts[_first_histories(panel)]
+    first = panel.starts[panel.first_history]
     return special.softmax(before - before[first][panel.subject] + rule.log_weights, axis=1)

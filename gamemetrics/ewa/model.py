@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gamemetrics.core import columns as col
 from gamemetrics.core import random_effects
 from gamemetrics.core.exceptions import check_option
 from gamemetrics.core.model import PanelModel
@@ -150,7 +149,7 @@ class EWALearning(PanelModel):
         conditional = _kernel.conditional(reduced, self._arrays, factors, False)
         loglike, weights = random_effects.posterior(panel, conditional, rule)
         terms = np.zeros(panel.n_histories)
-        terms[col.first_rows(panel.history_subject)] = loglike
+        terms[panel.first_history] = loglike
         if not score:
             return terms, None
         scores = _kernel.mixed_score(reduced, self._arrays, factors, weights[panel.history_subject], rule.nodes)

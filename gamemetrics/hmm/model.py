@@ -102,7 +102,7 @@ class HMMStrategy(PanelModel):
         self._layout = Layout(read, transitions == "markov", constrained)
 
         # The kernels take a step for every period, so a gap becomes periods without a choice.
-        self._step = np.arange(panel.n_rows) + np.cumsum(panel.gap)
+        self._step = panel.slot
         if self._step[-1] > max(20 * panel.n_rows, 10_000_000):
             raise ValueError(
                 f"The gaps in {period!r} add up to {panel.gap.sum()} periods for {panel.n_rows} rows (first: before "

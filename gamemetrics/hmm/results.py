@@ -73,10 +73,7 @@ class HMMResults(StateTables, PanelResults):
             f"have no standard error: {', '.join(involved)}. method='permutation' tests them all."
         )
         warn(note, InferenceWarning)
-        df_denom = self.df_resid_inference if self.use_t else None
-        law = f"F({test.df}, {df_denom:g})" if self.use_t else f"chi2({test.df})"
-        name, null = f"Wald test ({self.cov_type})", f"equal {', '.join(chosen)}"
-        return HypothesisTest(name, null, float(test.statistic), float(test.pvalue), test.df, law, df_denom, [note])
+        return self._wald_result(f"equal {', '.join(chosen)}", test.statistic, test.pvalue, test.df, note)
 
     def _testable(self, matrix: Array) -> Array:
         """The combinations of these restrictions that touch no bound and no parameter without a standard error.

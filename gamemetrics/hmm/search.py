@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gamemetrics.core.objective import Objective
-from gamemetrics.core.optimizer import Search, climb
+from gamemetrics.core.optimizer import Search, allowing_rounding, climb
 from gamemetrics.core.parameter_map import ParameterMap, Slot
 from gamemetrics.core.typing import Array
 from gamemetrics.hmm import _kernel
@@ -99,7 +99,8 @@ def improve(
             objective, model=part, weights=None if objective.weights is None else objective.weights[members]
         )
         pool = Parallel(n_jobs=search.n_jobs if len(starts) > 1 else 1, require="sharedmem")
-        runs = pool(delayed(_climb_cell)(part, local, start, own, search) for start in starts)
+        with allowing_rounding():
+            runs = pool(delayed(_climb_cell)(part, local, start, own, search) for start in starts)
         values = np.array([value for _, value, _ in runs])
         # Among runs that tie with the best the first wins, so that rounding cannot change the answer.
         ranked = np.argsort(-np.minimum(values, values.max() - 1e-6), kind="stable")

@@ -47,7 +47,7 @@ class StateTables:
             return col.first_rows(codes), pd.Index(names, name="cell") if designs else None
         labels = panel.subject_labels[panel.history_subject]
         if panel.n_histories > panel.n_subjects:
-            number = np.arange(panel.n_histories) - col.first_rows(panel.history_subject)[panel.history_subject]
+            number = np.arange(panel.n_histories) - panel.first_history[panel.history_subject]
             labels = pd.MultiIndex.from_frame(labels.to_frame(index=False).assign(history=number + 1))
         return np.arange(panel.n_histories), labels
 

@@ -24,7 +24,7 @@ class Timeline:
     """
 
     def __init__(self, panel: Panel, group: Array | None) -> None:
-        self.slot = np.arange(panel.n_rows) + np.cumsum(panel.gap)
+        self.slot = panel.slot
         self.size = int(self.slot[-1]) + 1
         self.starts = np.append(self.slot[panel.starts[:-1]], self.size).astype(np.intp)
         self.age = self.slot - self.starts[panel.history]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gamemetrics.core.exceptions import check_option, suggest
+from gamemetrics.core.exceptions import check_option, is_number, suggest
 from gamemetrics.core.objective import differentiate
 from gamemetrics.core.summary import Printable, Summary
 from gamemetrics.core.typing import Array
@@ -83,7 +83,7 @@ class _Effects:
 
 
 def _number(key: Any, value: Any) -> float:
-    if not isinstance(value, int | float | np.number) or not np.isfinite(value):
+    if not is_number(value):
         raise ValueError(f"atexog[{key!r}] must be a finite number, not {value!r}.")
     return float(value)
 

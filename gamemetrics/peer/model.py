@@ -137,7 +137,6 @@ class PeerProbitGHK(PanelModel):
         if self._simulated:
             refuse_oversized(equation.fitted.starts, self.draws, sampler)
             self._draws = self._new_draws(str(self.seed))
-        self._first_history = np.flatnonzero(np.diff(self.panel.history_subject, prepend=-1))
         self._last_levels: tuple[Array, Levels] | None = None
 
     def _new_draws(self, seed: str) -> Draws:
@@ -148,7 +147,7 @@ class PeerProbitGHK(PanelModel):
 
     def _by_history(self, chain: Chain, loglike: Array, derivatives: Array, score: bool) -> tuple[Array, Any]:
         terms = np.zeros(self.panel.n_histories)
-        terms[self._first_history] = loglike
+        terms[self.panel.first_history] = loglike
         return terms, chain.scores(derivatives) if score else None
 
     def _evaluate(self, values: Array, *, score: bool, by_row: bool = False) -> tuple[Array, Any]:

@@ -60,7 +60,7 @@ def _few_clusters(results: "PanelResults") -> list[str]:
     fewest = np.min(effective, where=~covariance.unavailable & ~np.isnan(effective), initial=len(coarsest))
     if fewest >= diagnostics.FEW_CLUSTERS:
         return []
-    return [f"Few effective clusters ({fewest:.1f}): tests over-reject; use cov_type='jackknife' with these groups."]
+    return [f"Few effective clusters ({fewest:.1f}): tests over-reject; use cov_type='jackknife'."]
 
 
 def _parts(results: "PanelResults", yname: Any, xname: Any, title: Any, alpha: float) -> tuple[Any, ...]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 import gamemetrics as gm
 from benchmarks import baseline_ewa
-from benchmarks.harness import Ratio, in_new_process, seconds, speedup
+from benchmarks.harness import Ratio, in_new_process, in_turns, seconds, speedup
 
 # The two games of Cason, Friedman and Hopkins (2010), in points.
 POINTS = {
@@ -50,7 +50,6 @@ def run():
     path = Path(os.environ.get("GAMEMETRICS_DATA", "")) / "cason2010" / "choices.csv"
     name, data = ("Cason data", pd.read_csv(path)) if path.is_file() else ("simulated like Cason", simulated(36))
     ours = fit(data)
-    pooled = seconds(lambda: fit(data), 15)
     baselines = [
         ("NumPy over subjects", baseline_ewa.NumpyEWA, 30),
         ("NumPy over periods too", baseline_ewa.TunedNumpyEWA, None),
@@ -59,8 +58,8 @@ def run():
         baseline = partial(baseline_ewa.fit, model_class, data, GAMES, ours.model.start_params)
         if abs(baseline().llf - ours.llf) > 0.01:
             raise RuntimeError("The baseline reached another maximum, so the times are not comparable.")
-        yield speedup(f"EWA, {name}: fit against {label}", pooled, seconds(baseline, 3), target)
-    mixed = seconds(lambda: fit(data, random="lambda"), 3)
+        yield speedup(f"EWA, {name}: fit against {label}", *in_turns(partial(fit, data), baseline, (5, 1)), target)
+    pooled, mixed = in_turns(partial(fit, data), partial(fit, data, random="lambda"), (5, 1))
     yield Ratio(f"EWA, {name}: cost of random lambda, in pooled fits", mixed / pooled, detail=f"{1000 * mixed:.3g} ms")
 
     measured = {}

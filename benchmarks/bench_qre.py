@@ -7,7 +7,7 @@ import pandas as pd
 
 import gamemetrics as gm
 from benchmarks import baseline_qre
-from benchmarks.harness import Ratio, in_new_process, seconds, speedup
+from benchmarks.harness import Ratio, in_new_process, in_turns, speedup
 
 COLUMNS = {"role": "role", "count": "count"}
 
@@ -28,10 +28,10 @@ def paper_test():
 
     test, counts = build(), count()
     assert np.isclose(ours(test)[0], baseline_qre.cyclic_test(payoffs, counts)[0], rtol=1e-6)
-    plain = seconds(lambda: baseline_qre.cyclic_test(payoffs, counts), 20)
-    yield speedup("QRECyclicTest.fit, 4 games, against plain NumPy", seconds(lambda: ours(test), 100), plain, 20)
-    plain = seconds(lambda: baseline_qre.cyclic_test(payoffs, count()), 20)
-    yield speedup("  the same, both reading the table too", seconds(lambda: ours(build()), 50), plain)
+    times = in_turns(lambda: ours(test), lambda: baseline_qre.cyclic_test(payoffs, counts), (10, 10))
+    yield speedup("QRECyclicTest.fit, 4 games, against plain NumPy", *times, 20)
+    times = in_turns(lambda: ours(build()), lambda: baseline_qre.cyclic_test(payoffs, count()), (10, 10))
+    yield speedup("  the same, both reading the table too", *times)
 
 
 def eight_games():
@@ -62,10 +62,11 @@ def against_gambit(pygambit, name, game, counts):
     ours, theirs = build().fit(), pygambit.qre.logit_estimate(data)
     assert np.isclose(ours.params["lambda"], theirs.lam, rtol=1e-5) and np.isclose(ours.llf, theirs.log_like, atol=1e-6)
     # A model remembers its branch, so each timed fit gets a new one.
-    models, peer = [build() for _ in range(50)], seconds(lambda: pygambit.qre.logit_estimate(data), 50)
-    yield speedup(f"LogitQRE.fit, {name}, against pygambit", seconds(lambda: models.pop().fit(), 50), peer, 1)
-    peer = seconds(lambda: pygambit.qre.logit_estimate(profile()), 50)
-    yield speedup("  the same, both building their model too", seconds(lambda: build().fit(), 50), peer)
+    models = [build() for _ in range(70)]
+    times = in_turns(lambda: models.pop().fit(), lambda: pygambit.qre.logit_estimate(data), (10, 10))
+    yield speedup(f"LogitQRE.fit, {name}, against pygambit", *times, 1)
+    times = in_turns(lambda: build().fit(), lambda: pygambit.qre.logit_estimate(profile()), (10, 10))
+    yield speedup("  the same, both building their model too", *times)
 
 
 def run():

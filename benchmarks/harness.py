@@ -38,6 +38,12 @@ def seconds(function: Callable[[], Any], repeat: int = 5) -> float:
     return min(times)
 
 
+def in_turns(ours: Callable[[], Any], baseline: Callable[[], Any], repeat: tuple[int, int]) -> tuple[float, float]:
+    """Both times from the one of seven rounds that has the median ratio. A shared machine's speed drifts."""
+    rounds = [(seconds(ours, repeat[0]), seconds(baseline, repeat[1])) for _ in range(7)]
+    return sorted(rounds, key=lambda pair: pair[1] / pair[0])[3]
+
+
 def speedup(name: str, ours: float, baseline: float, target: float | None = None) -> Ratio:
     """How many times faster than the baseline, from two timings."""
     return Ratio(name, baseline / ours, target, detail=f"{1000 * ours:.3g} ms against {1000 * baseline:.4g} ms")

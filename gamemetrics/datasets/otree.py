@@ -19,7 +19,7 @@ def write_otree_example(folder: Any) -> Path:
     Parameters
     ----------
     folder : path
-        It is created if need be, and must not hold these two files yet.
+        It is created if need be. Files of these names with other content are never overwritten.
 
     Returns
     -------
@@ -29,10 +29,6 @@ def write_otree_example(folder: Any) -> Path:
     from gamemetrics.ewa import simulate
     from gamemetrics.games import pursue_evade
 
-    files = [Path(folder) / f"{name}_simulated.csv" for name in ("hide_seek", "all_apps_wide")]
-    for file in files:
-        if file.exists():
-            raise FileExistsError(f"{file} exists already. Read it, or choose another folder.")
     params, arms = {"phi": 0.85, "rho": 0, "delta": 0.5, "lambda": 0.8}, {"history": {}, "last": {"phi": 0.6}}
     play = simulate(pursue_evade(), params, n_pairs=4, n_groups=8, treatments=arms, matching="random", seed=2)
     demo = play[play["group"] == 1].assign(group=0, subject=lambda table: table["subject"] - 8, action=np.nan, payoff=0)
@@ -57,7 +53,12 @@ def write_otree_example(folder: Any) -> Path:
         for number, rows in per_app.groupby("subsession.round_number")
     ]
     wide = people.drop_duplicates().join(pd.concat(rounds, axis=1), on="participant.code")
+    tables = {"hide_seek": per_app, "all_apps_wide": wide}
+    files = {Path(folder) / f"{name}_simulated.csv": own.to_csv(index=False).encode() for name, own in tables.items()}
+    for file, content in files.items():
+        if file.exists() and file.read_bytes() != content:
+            raise FileExistsError(f"{file} exists with other content. Choose another folder.")
     Path(folder).mkdir(parents=True, exist_ok=True)
-    for table, file in zip((per_app, wide), files, strict=True):
-        table.to_csv(file, index=False)
+    for file, content in files.items():
+        file.write_bytes(content)
     return Path(folder)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 
 from gamemetrics.bargaining import _kernel, tails
 from gamemetrics.bargaining import feedback as votes_table
@@ -19,7 +18,7 @@ from gamemetrics.core import random_effects
 from gamemetrics.core.exceptions import GameMetricsWarning, check_option, warn
 from gamemetrics.core.model import PanelModel
 from gamemetrics.core.random_effects import Rule
-from gamemetrics.core.source import Source, as_table
+from gamemetrics.core.source import Source, as_table, callers_environment
 from gamemetrics.core.typing import Array, Columns, Kernel
 
 # Where the logarithm of a subject's extra strength passes this, beliefs have long since stopped depending on it.
@@ -145,7 +144,7 @@ class BargainingBeliefLearning(PanelModel):
         **keywords
             The constructor's keywords, with column names in place of arrays.
         """
-        env = patsy.EvalEnvironment([]) if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, reference=1)
+        env = callers_environment(eval_env)
         source = Source.from_formula(formula, data, env, subset)
         if subset is not None and keywords.get("feedback") is not None:
             table, names = votes_table.as_feedback(keywords["feedback"]), col.as_names(keywords.get("group"))

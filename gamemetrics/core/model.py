@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-import patsy
 from statsmodels.base.model import GenericLikelihoodModel
 
 from gamemetrics.core import storage
@@ -23,7 +22,7 @@ from gamemetrics.core.parameter_map import ParameterMap
 from gamemetrics.core.parameters import Parameter, Shares
 from gamemetrics.core.rebuilding import Rebuilding
 from gamemetrics.core.results import PanelResults, PanelResultsWrapper
-from gamemetrics.core.source import EXOG, Source
+from gamemetrics.core.source import EXOG, Source, callers_environment
 from gamemetrics.core.typing import Array, Kernel
 
 
@@ -100,7 +99,7 @@ class PanelModel(Rebuilding, GenericLikelihoodModel):
         **keywords
             The constructor's keywords, with column names in place of arrays.
         """
-        env = patsy.EvalEnvironment([]) if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, reference=1)
+        env = callers_environment(eval_env)
         return cls(Source.from_formula(formula, data, env, subset), **keywords)
 
     def _declare(

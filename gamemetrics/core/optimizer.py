@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,19 @@ class Estimate:
     def n_best(self) -> int:
         """How many starts reached the best value."""
         return max(1, sum(value > self.value - SAME_VALUE for value in self.start_values))
+
+    def with_diverging(self, names: list[str]) -> "Estimate":
+        """This estimate, marked as having no finite maximum in ``names`` if there are any."""
+        if not names:
+            return self
+        message = f"not converged: there is no finite maximum in {', '.join(names)}"
+        return replace(self, converged=False, message=message, diverging=names)
+
+    def print_progress(self) -> None:
+        """What ``disp`` shows."""
+        for i, value in enumerate(self.start_values):
+            print(f"Start {i + 1}: objective {value:.6f}")
+        print(f"{self.message[0].upper()}{self.message[1:]} after {self.iterations} iterations.")
 
 
 @dataclass(frozen=True)
@@ -151,9 +164,7 @@ def maximize(objective: Objective, starts: Sequence[Array], search: Search) -> E
     values[winner] = estimate.value
     estimate.start_values = values
     if search.disp:
-        for i, value in enumerate(values):
-            print(f"Start {i + 1}: objective {value:.6f}")
-        print(f"{estimate.message[0].upper()}{estimate.message[1:]} after {estimate.iterations} iterations.")
+        estimate.print_progress()
     return estimate
 
 
@@ -207,13 +218,11 @@ def _finish(objective: Objective, params: Array, budget: int) -> Estimate:
     far = (np.abs(params) > 1000 * whole.scale) & np.isinf(np.where(params > 0, whole.upper, whole.lower))
     vague = np.diag(curvature.inverse(damped=True)) > params**2
     runaway |= far & (vague | bool(problem or curvature.unidentified.any()))
-    diverging = [names[j] for j in np.flatnonzero(runaway)]
-    if diverging:
-        problem = f"there is no finite maximum in {', '.join(diverging)}"
     active = [region.labels[i - len(names)] for i in region.normals(params)[1] if i >= len(names)]
     at_bound = list(dict.fromkeys([names[j] for j in np.flatnonzero(curvature.pinned)] + active))
     message = f"not converged: {problem}" if problem else "converged"
-    return Estimate(params, objective.value(params), not problem, message, steps, curvature, at_bound, diverging)
+    estimate = Estimate(params, objective.value(params), not problem, message, steps, curvature, at_bound)
+    return estimate.with_diverging([names[j] for j in np.flatnonzero(runaway)])
 
 
 def _line_search(objective: Objective, params: Array, value: float, step: Array, region: Region) -> Array | None:

@@ -150,6 +150,12 @@ class Panel:
             return pd.Series(self.unsort(values), index=self.table.index, name=labels)
         return pd.DataFrame(self.unsort(values), index=self.table.index, columns=labels)
 
+    def by_action(self, per_position: Array, columns: Array, actions: Sequence[Any], absent: float) -> pd.DataFrame:
+        """A column per action on the user's index. ``columns`` places each entry among ``actions``; -1 drops it."""
+        table = np.full((self.n_rows, len(actions) + 1), absent)
+        np.put_along_axis(table, columns, per_position, axis=1)
+        return self.to_user(table[:, :-1], actions)
+
     def report_missing(self, absent: Array, gap: Array, outcome: Any, policy: str, more: str = "") -> None:
         """One warning, or with ``policy="raise"`` an error, that counts missing choices and gaps."""
         found = []

@@ -173,6 +173,11 @@ class Source:
         return source
 
 
+def callers_environment(eval_env: Any) -> patsy.EvalEnvironment:
+    """The namespace that ``eval_env`` means to the ``from_formula`` that calls this; -1 is an empty one."""
+    return patsy.EvalEnvironment([]) if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, reference=2)
+
+
 def as_table(data: Any) -> pd.DataFrame:
     """A copy of the user's data, so that neither side can change the other's."""
     if isinstance(data, dict) or (isinstance(data, np.ndarray) and data.dtype.names):

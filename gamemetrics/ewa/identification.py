@@ -36,9 +36,7 @@ def mark_endless_n0(model: "EWALearning", estimate: Estimate) -> Estimate:
     if not endless:
         return estimate
     endless += [slot.name for slot, size in open_ended if slot.parameter in _SLOPES and size > 100 * slot.scale]
-    diverging = [name for name in parameters.names if name in endless + estimate.diverging]
-    message = f"not converged: there is no finite maximum in {', '.join(diverging)}"
-    return replace(estimate, converged=False, message=message, diverging=diverging)
+    return estimate.with_diverging([name for name in parameters.names if name in endless + estimate.diverging])
 
 
 def _log_scores(model: "EWALearning", reduced: Array) -> Array:

@@ -182,9 +182,7 @@ class EWALearning(PanelModel):
     def _by_action(self, per_position: Array, absent: float) -> pd.DataFrame:
         """Columns by action label, from columns by position within each row's role."""
         columns = self._play.columns[self._play.player[self.panel.history]]
-        table = np.full((self.panel.n_rows, len(self.actions) + 1), absent)
-        np.put_along_axis(table, columns, per_position, axis=1)
-        return self.panel.to_user(table[:, :-1], self.actions)
+        return self.panel.by_action(per_position, columns, self.actions, absent)
 
     def _logits(self, values: Array) -> Array:
         return _kernel.logits(self._form.reduce(values, self._play.player), self._arrays)

@@ -220,14 +220,11 @@ def maximize(model: "EWALearning", objective: Objective, starts: Sequence[Array]
         iterations += again.nit
         best = runs[winner] = again if again.fun < best.fun else best
     params, values = region.snap(best.x), [-float(run.fun) for run in runs]
-    diverging = [names[j] for j in _runaways(criterion, region, params)]
     message = "converged" if best.success else "not converged: the simplex had not collapsed at maxiter"
-    if diverging:
-        message = f"not converged: there is no finite maximum in {', '.join(diverging)}"
-    if search.disp:
-        print(*(f"Start {i + 1}: objective {value:.6f}" for i, value in enumerate(values)), sep="\n")
-        print(f"{message[0].upper()}{message[1:]} after {iterations} iterations.")
     at_bound = [names[j] for j in np.flatnonzero(~region.free_directions(params).any(axis=1))]
-    return Estimate(
-        params, values[winner], message == "converged", message, iterations, None, at_bound, diverging, values
-    )
+    estimate = Estimate(
+        params, values[winner], bool(best.success), message, iterations, at_bound=at_bound, start_values=values
+    ).with_diverging([names[j] for j in _runaways(criterion, region, params)])
+    if search.disp:
+        estimate.print_progress()
+    return estimate

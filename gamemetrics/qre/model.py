@@ -282,10 +282,7 @@ class LogitQRE(PanelModel):
         return p[census.row_type], place[census.row_type]
 
     def _predict(self, values: Array) -> pd.DataFrame:
-        p, place = self._probabilities(values)
-        table = np.zeros((len(p), len(self.actions) + 1))
-        np.put_along_axis(table, place, p, axis=1)
-        return self.panel.to_user(table[:, :-1], self.actions)
+        return self.panel.by_action(*self._probabilities(values), self.actions, 0.0)
 
     def _simulate(self, values: Array, rng: np.random.Generator) -> pd.DataFrame:
         p, place = self._probabilities(values)

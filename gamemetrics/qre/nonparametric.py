@@ -8,14 +8,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-import patsy
 
 from gamemetrics.core import columns as col
 from gamemetrics.core.clusters import read_groups
 from gamemetrics.core.exceptions import InferenceWarning, check_keywords, check_missing, check_option, suggest, warn
 from gamemetrics.core.panel import Panel
 from gamemetrics.core.parallel import root_seed
-from gamemetrics.core.source import Source
+from gamemetrics.core.source import Source, callers_environment
 from gamemetrics.core.typing import Array, Columns
 from gamemetrics.games import Game
 from gamemetrics.qre import subjects
@@ -87,7 +86,7 @@ class InequalityTest:
         **keywords
             The constructor's keywords, with column names in place of arrays.
         """
-        env = patsy.EvalEnvironment.capture(eval_env, reference=1)
+        env = callers_environment(eval_env)
         source = Source.from_formula(formula, data, env, subset)
         return cls(Source(source.table, source.outcome, source.rhs), **keywords)
 

@@ -117,7 +117,4 @@ def maximize_to_nash(
         if name in final.diverging or (j in unbounded and final.params[j] > 0.5 * beyond)
     ]
     final = replace(final, iterations=estimate.iterations + final.iterations, start_values=estimate.start_values)
-    if not names:
-        return final
-    message = f"not converged: there is no finite maximum in {', '.join(names)}"
-    return replace(final, converged=False, diverging=names, message=message)
+    return final.with_diverging(names)

@@ -7,7 +7,7 @@ from functools import partial
 from benchmarks.baseline_bargaining import NumPyBargaining
 from benchmarks.harness import Ratio, seconds, speedup
 from gamemetrics.bargaining import frechette
-from gamemetrics.core.random_effects import even_rule
+from gamemetrics.core.estimation.mixing import even_rule
 
 # Few enough to keep the baseline quick. It is then less accurate than the fit that it is compared with.
 EFFECT_NODES = 12
@@ -45,8 +45,8 @@ def cost(random, factor):
 
     def score():
         model = frechette.model(data, random=random)
-        kernel = partial(model._integrated, even_rule(0.1)) if random else model._evaluate
-        kernel(model._values(truth), score=True)
+        kernel = partial(model._integrated, even_rule(0.1)) if random else model.evaluate
+        kernel(model.values_at(truth), score=True)
 
     tracemalloc.start()
     score()

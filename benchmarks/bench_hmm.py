@@ -35,8 +35,8 @@ def peer_for(data, implementation):
     peer = CategoricalHMM(
         4, n_features=2, params="st", init_params="", tol=1e-6, n_iter=100_000, implementation=implementation
     )
-    table = model._tables(model.start_params)[0]
-    peer.startprob_, peer.transmat_, peer.emissionprob_ = (table[model._layout.positions[f]] for f in ("pi", "P", "B"))
+    table = model.tables(model.start_params)[0]
+    peer.startprob_, peer.transmat_, peer.emissionprob_ = (table[model.layout.positions[f]] for f in ("pi", "P", "B"))
     choices = (data["action"] == "R").to_numpy(dtype=int)[:, None]
     return peer, (choices, data.groupby("subject").size().to_numpy())
 

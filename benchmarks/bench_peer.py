@@ -9,7 +9,7 @@ import numpy as np
 import gamemetrics as gm
 from benchmarks import baseline_peer
 from benchmarks.harness import Ratio, in_new_process, seconds, speedup
-from gamemetrics.core.objective import Objective
+from gamemetrics.core.estimation.objective import Objective
 from gamemetrics.peer import _kernel
 
 PERIODS, DRAWS = 30, 100
@@ -42,7 +42,7 @@ def large_panel():
 def run():
     data = gm.peer.simulate(n_periods=PERIODS, seed=0)
     model, exact = build(data, draws=DRAWS), build(data, integration="quadrature")
-    index, sign = model._chain(model._values(TRUE)).table[:, :2].T.reshape(2, -1, PERIODS)
+    index, sign = model.chain(model.values_at(TRUE)).table[:, :2].T.reshape(2, -1, PERIODS)
     rng = np.random.default_rng(0)
     arguments = (index, sign, TRUE["sigma"], TRUE["rho"])
     draws = rng.standard_normal((len(index), DRAWS)), rng.random((PERIODS, len(index), DRAWS))

@@ -3,10 +3,12 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from gamemetrics import _moved as _moved
 from gamemetrics._version import __version__
 
 if TYPE_CHECKING:
     from gamemetrics import bargaining as bargaining
+    from gamemetrics import cyclic as cyclic
     from gamemetrics import datasets as datasets
     from gamemetrics import ewa as ewa
     from gamemetrics import games as games
@@ -16,15 +18,21 @@ if TYPE_CHECKING:
     from gamemetrics import qre as qre
     from gamemetrics.bargaining import BargainingBeliefLearning as BargainingBeliefLearning
     from gamemetrics.bargaining import BargainingResults as BargainingResults
-    from gamemetrics.core.comparison import compare as compare
-    from gamemetrics.core.comparison import vuong as vuong
     from gamemetrics.core.exceptions import ConvergenceWarning as ConvergenceWarning
     from gamemetrics.core.exceptions import GameMetricsWarning as GameMetricsWarning
     from gamemetrics.core.exceptions import IdentificationWarning as IdentificationWarning
     from gamemetrics.core.exceptions import InferenceWarning as InferenceWarning
     from gamemetrics.core.exceptions import IntegrationWarning as IntegrationWarning
     from gamemetrics.core.exceptions import MissingDataWarning as MissingDataWarning
-    from gamemetrics.core.storage import load as load
+    from gamemetrics.core.output.comparison import compare as compare
+    from gamemetrics.core.output.comparison import vuong as vuong
+    from gamemetrics.core.output.storage import load as load
+    from gamemetrics.cyclic import QRECyclicTest as QRECyclicTest
+    from gamemetrics.cyclic import QRECyclicTestResults as QRECyclicTestResults
+    from gamemetrics.cyclic import QRERankTest as QRERankTest
+    from gamemetrics.cyclic import QRERankTestResults as QRERankTestResults
+    from gamemetrics.cyclic import QRERiskProfile as QRERiskProfile
+    from gamemetrics.cyclic import QRESubjectResults as QRESubjectResults
     from gamemetrics.ewa import EWALearning as EWALearning
     from gamemetrics.ewa import EWAResults as EWAResults
     from gamemetrics.games import Game as Game
@@ -39,17 +47,11 @@ if TYPE_CHECKING:
     from gamemetrics.peer import PeerProbitResults as PeerProbitResults
     from gamemetrics.qre import LogitQRE as LogitQRE
     from gamemetrics.qre import LogitQREResults as LogitQREResults
-    from gamemetrics.qre import QRECyclicTest as QRECyclicTest
-    from gamemetrics.qre import QRECyclicTestResults as QRECyclicTestResults
-    from gamemetrics.qre import QRERankTest as QRERankTest
-    from gamemetrics.qre import QRERankTestResults as QRERankTestResults
-    from gamemetrics.qre import QRERiskProfile as QRERiskProfile
-    from gamemetrics.qre import QRESubjectResults as QRESubjectResults
 
 # Names load on first use, so that a script pays only for the models it fits.
 _HOMES = {
     "bargaining": ["BargainingBeliefLearning", "BargainingResults"],
-    "core.comparison": ["compare", "vuong"],
+    "core.output.comparison": ["compare", "vuong"],
     "core.exceptions": [
         "ConvergenceWarning",
         "GameMetricsWarning",
@@ -58,7 +60,7 @@ _HOMES = {
         "IntegrationWarning",
         "MissingDataWarning",
     ],
-    "core.storage": ["load"],
+    "core.output.storage": ["load"],
     "datasets": [],
     "ewa": ["EWALearning", "EWAResults"],
     "games": ["Game"],
@@ -66,9 +68,8 @@ _HOMES = {
     "io": ["read_otree", "read_ztree"],
     "montecarlo": ["monte_carlo", "power"],
     "peer": ["PeerProbitGHK", "PeerProbitResults"],
-    "qre": [
-        "LogitQRE",
-        "LogitQREResults",
+    "qre": ["LogitQRE", "LogitQREResults"],
+    "cyclic": [
         "QRECyclicTest",
         "QRECyclicTestResults",
         "QRERankTest",

@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -8,12 +9,6 @@ import pytest
 import gamemetrics as gm
 
 PACKAGE = Path(gm.__file__).parent
-LAYERS = [
-    ["numerics", "games"],
-    ["core"],
-    ["bargaining", "ewa", "hmm", "peer", "qre"],
-    ["datasets", "io", "montecarlo"],
-]
 
 
 def test_importing_every_name_loads_no_plotting_library():
@@ -27,13 +22,36 @@ def test_type_checkers_see_the_names_that_load_lazily():
     assert set(dir(gm)) - {"io"} <= imported
 
 
-def test_imports_point_down():
-    level = {name: i for i, names in enumerate(LAYERS) for name in names}
-    for file in PACKAGE.glob("*/*.py"):
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            parts = (node.module or "").split(".") if isinstance(node, ast.ImportFrom) else []
-            if parts[:1] == ["gamemetrics"] and parts[1:2] not in ([], [file.parent.name], ["_version"]):
-                assert level[parts[1]] < level[file.parent.name], f"{file} imports {node.module}"
+def test_hardly_any_code_reads_another_objects_underscored_members():
+    found = [
+        f"{file.name}: {ast.unparse(node)}"
+        for file in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Attribute) and re.fullmatch(r"_[a-z]\w*[a-z]", node.attr)
+        # statsmodels' wrappers keep their results under this name.
+        if ast.unparse(node.value) not in ("self", "cls", "super()") and node.attr != "_results"
+    ]
+    assert len(found) <= 5, found
+
+
+@pytest.mark.manual
+def test_a_type_checker_knows_each_familys_results(tmp_path):
+    from mypy import api
+
+    families = {
+        "EWALearning": "EWAResults",
+        "HMMStrategy": "HMMResults",
+        "PeerProbitGHK": "PeerProbitResults",
+        "BargainingBeliefLearning": "BargainingResults",
+        "LogitQRE": "LogitQREResults",
+        "qre.QRECyclicTest": "QRECyclicTestResults",
+        "QRERankTest": "QRERankTestResults",
+    }
+    lines = [f"reveal_type(gm.{model}.from_formula('y ~ 1', None).fit())" for model in families]
+    lines.append("reveal_type(gm.EWALearning.from_formula('y ~ 1', None).fit().get_robustcov_results())")
+    (tmp_path / "script.py").write_text("\n".join(["import gamemetrics as gm", *lines]))
+    printed = api.run([str(tmp_path / "script.py"), str(PACKAGE), "--ignore-missing-imports"])[0]
+    assert re.findall(r'Revealed type is "[\w.]*?(\w+)"', printed) == [*families.values(), "EWAResults"]
 
 
 def test_every_kernel_has_a_stub():

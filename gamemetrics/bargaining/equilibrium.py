@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gamemetrics.core.exceptions import check_count, check_option, is_number
-from gamemetrics.core.summary import Printable, Summary
+from gamemetrics.core.output.tables import Printable, Summary
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,24 +8,24 @@ import numpy as np
 import pandas as pd
 
 from gamemetrics.bargaining import _kernel, tails
-from gamemetrics.bargaining import feedback as votes_table
+from gamemetrics.bargaining import data as votes_table
 from gamemetrics.bargaining import priors as prior
 from gamemetrics.bargaining.results import BargainingResults
 from gamemetrics.bargaining.states import LAMBDA, STRENGTH, WEIGHTS, States, choice_rule
 from gamemetrics.bargaining.timeline import build_timeline
-from gamemetrics.core import columns as col
-from gamemetrics.core import random_effects
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.data.source import Source, as_table, callers_environment
+from gamemetrics.core.estimation import mixing
+from gamemetrics.core.estimation.mixing import Rule
 from gamemetrics.core.exceptions import GameMetricsWarning, check_option, warn
-from gamemetrics.core.model import PanelModel
-from gamemetrics.core.random_effects import Rule
-from gamemetrics.core.source import Source, as_table, callers_environment
+from gamemetrics.core.model import Model, PanelModel
 from gamemetrics.core.typing import Array, Columns, Kernel
 
 # Where the logarithm of a subject's extra strength passes this, beliefs have long since stopped depending on it.
 _LOG_LIMIT = 100
 
 
-class BargainingBeliefLearning(PanelModel):
+class BargainingBeliefLearning(PanelModel[BargainingResults]):
     """Proposers who learn from their group's votes how likely each type of proposal is to pass (Frechette 2009).
 
     Parameters
@@ -97,23 +97,40 @@ class BargainingBeliefLearning(PanelModel):
         missing: str = "warn",
         **unknown: Any,
     ) -> None:
-        super().__init__(endog, exog, **self._given(locals()))
+        super().__init__(
+            endog,
+            exog,
+            subject=subject,
+            period=period,
+            group=group,
+            feedback=feedback,
+            utility=utility,
+            priors=priors,
+            link=link,
+            random=random,
+            restart=restart,
+            vary=vary,
+            fixed=fixed,
+            bounds=bounds,
+            missing=missing,
+            **unknown,
+        )
         for name, meaning in _NEEDED.items():
-            if self._keywords[name] is None:
+            if self.keywords[name] is None:
                 raise TypeError(f"BargainingBeliefLearning needs {name}=, {meaning}.")
         check_option("link", link, ("probit", "logit"))
         check_option("random", random, (None, "strength"))
         if isinstance(priors, pd.Series):
-            priors = self._keywords["priors"] = priors.to_dict()
+            priors = self.keywords["priors"] = priors.to_dict()
         if not isinstance(priors, Mapping):
             check_option("priors", priors, ("estimated", "uniform", "burn-in"))
         self.link, self.random, self.factors_by_row = link, random, random is None
         self.priors = "given" if isinstance(priors, Mapping) else priors
-        source, panel, keywords = self.source, self.panel, self._keywords
+        source, panel, keywords = self.source, self.panel, self.keywords
 
         payoffs = self._read_utility(utility)
         self.types, self._utility = list(payoffs), np.array(list(payoffs.values()))
-        self._choice = choice = panel.coded(source.outcome, "formula", self.types, "a type with a utility")
+        self.choice = choice = panel.coded(source.outcome, "formula", self.types, "a type with a utility")
         self.used = choice >= 0
         given = {"group": group, "period": period, "restart": restart}
         aliases = {value.name: keywords[name] for name, value in given.items() if isinstance(value, pd.Series)}
@@ -124,11 +141,13 @@ class BargainingBeliefLearning(PanelModel):
             own_vary, cells = prior.without_weights(own_vary, source.rhs)
             self._read_priors(cells)
         parameters, shares = prior.declare(payoffs, self.priors == "estimated", random is not None, fixed)
-        gap, oddities = self._timeline.gap, self._oddities()
-        self._declare(parameters, choice, shares=shares, gap=gap, also_missing=oddities, vary=own_vary)
+        gap, oddities = self.timeline.gap, self._oddities()
+        self.declare(parameters, choice, shares=shares, gap=gap, also_missing=oddities, vary=own_vary)
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, subset: Any = None, *, eval_env: Any = 0, **keywords: Any) -> Any:
+    def from_formula(
+        cls: type[Model], formula: str, data: Any, subset: Any = None, *, eval_env: Any = 0, **keywords: Any
+    ) -> Model:
         """Build the model from a long table of proposals.
 
         Parameters
@@ -161,7 +180,7 @@ class BargainingBeliefLearning(PanelModel):
     @property
     def feedback(self) -> pd.DataFrame:
         """The votes that the model uses."""
-        return self._keywords["feedback"].copy()
+        return self.keywords["feedback"].copy()
 
     def _read_utility(self, utility: Any) -> dict[Any, float]:
         source = self.source
@@ -171,31 +190,31 @@ class BargainingBeliefLearning(PanelModel):
             per_row = len(utility) == self.panel.n_rows > len(labels) and set(utility.index) == set(source.table.index)
             utility = utility if per_row else utility.to_dict()
         if isinstance(utility, Mapping):
-            self._keywords["utility"] = prior.checked_utility(utility)
-            return self._keywords["utility"]
+            self.keywords["utility"] = prior.checked_utility(utility)
+            return self.keywords["utility"]
         if np.ndim(utility) and len(utility) != self.panel.n_rows:
             raise TypeError("utility takes a dict by type, such as {'even': 5, 'majority': 10}, or a column.")
-        column = self._keywords["utility"] = source.adopt("utility", utility)
+        column = self.keywords["utility"] = source.adopt("utility", utility)
         means = source.remember(f"utility: {column}", lambda: prior.mean_utility(self.panel, source.outcome, column))
         return prior.checked_utility(means)
 
     def _read_feedback(self, table: pd.DataFrame) -> None:
-        source, panel, keywords = self.source, self.panel, self._keywords
+        source, panel, keywords = self.source, self.panel, self.keywords
         names = votes_table.key_names(panel, keywords, table)
         keywords["feedback"] = table = votes_table.tidy(table, source, names)
         votes = votes_table.read_votes(panel, table, names, source.outcome, self.types, keywords["restart"])
-        self._timeline = build_timeline(panel, votes, self._choice, len(self.types))
+        self.timeline = build_timeline(panel, votes, self.choice, len(self.types))
         if not source.derived:
             votes_table.warn_if_repeated(votes)
             votes_table.warn_if_shifted(votes)
-            if self._timeline.n_early:
+            if self.timeline.n_early:
                 warn(
-                    f"feedback has {self._timeline.n_early} votes from before their group's first row in the data, "
+                    f"feedback has {self.timeline.n_early} votes from before their group's first row in the data, "
                     "and the members are taken to have seen them. If they did not, remove those votes, or number "
                     "the periods alike in both tables.",
                     GameMetricsWarning,
                 )
-            if len(rows := self._timeline.uninformed):
+            if len(rows := self.timeline.uninformed):
                 warn(
                     f"feedback has no vote at all for the groups of {len(rows)} subjects (first: "
                     f"{panel.where(int(rows[0]))}), so their beliefs never leave the priors. If votes were held "
@@ -205,7 +224,7 @@ class BargainingBeliefLearning(PanelModel):
 
     def _read_priors(self, text: str | None) -> None:
         """Priors that are not estimated, as probabilities with a row per cell of the right side ``text``."""
-        given, n_types = self._keywords["priors"], len(self.types)
+        given, n_types = self.keywords["priors"], len(self.types)
         cell, cells = np.zeros(self.panel.n_histories, dtype=np.intp), [""]
         if text is not None and self.priors != "burn-in" and not prior.is_nested(given):
             raise ValueError(
@@ -214,14 +233,14 @@ class BargainingBeliefLearning(PanelModel):
             )
         if text is None and prior.is_nested(given):
             text = self.source.rhs
-        if text is not None and (design := self._history_design(text)).kind != "pooled":
+        if text is not None and (design := self.history_design(text)).kind != "pooled":
             if design.kind != "cells":
                 raise ValueError(f"{self.priors} priors can differ between cells only, not with {text!r}.")
             cell, cells = design.values, design.names
         if self.priors == "uniform":
             table = np.full((1, n_types), 1 / n_types)
         elif self.priors == "burn-in":
-            arguments = (self._choice, self._timeline.step, cell[self.panel.history], cells, n_types)
+            arguments = (self.choice, self.timeline.step, cell[self.panel.history], cells, n_types)
             table = self.source.remember(f"burn-in: {text}", lambda: prior.burned_in(*arguments))
         elif not prior.is_nested(given):
             table = prior.by_type(given, self.types, "priors")[None]
@@ -232,7 +251,7 @@ class BargainingBeliefLearning(PanelModel):
         self._prior_table, self._prior_cell = table, cell
 
     def _oddities(self) -> str:
-        timeline, found = self._timeline, []
+        timeline, found = self.timeline, []
         if timeline.n_unplaced:
             found.append(f"in {timeline.n_unplaced} of those periods the group is unknown, so no vote is seen")
         if timeline.idle.any():
@@ -242,11 +261,11 @@ class BargainingBeliefLearning(PanelModel):
             )
         return "; ".join(found)
 
-    def _index_profiles(self) -> None:
+    def index_profiles(self) -> None:
         profiles = self.parameters.profiles()
         if self._prior_cell is not None:
             profiles = col.combine([profiles, self._prior_cell])
-        self._states = States(self.panel, self._timeline, self._choice, profiles)
+        self._states = States(self.panel, self.timeline, self.choice, profiles)
 
     # The likelihood.
 
@@ -280,29 +299,29 @@ class BargainingBeliefLearning(PanelModel):
         ends = tails.tails(theta, extra, self._utility, states.evidence(tallies))
         return tails.interpolated(criterion, extra, ends, states.of_history)
 
-    def _evaluate(self, values: Array, *, score: bool, by_row: bool = False) -> tuple[Array, Any]:
+    def evaluate(self, values: Array, *, score: bool, by_row: bool = False) -> tuple[Array, Any]:
         terms, scores = self._conditional(values, None, score, by_row)
         return terms[:, 0], self._chain(scores[:, 0], self.panel.history if by_row else slice(None)) if score else None
 
-    def _rule(self, values: Array) -> Rule:
-        return random_effects.choose_rule(self.panel, lambda nodes: self._conditional(values, nodes, False, False)[0])
+    def rule(self, values: Array) -> Rule:
+        return mixing.choose_rule(self.panel, lambda nodes: self._conditional(values, nodes, False, False)[0])
 
     def _integrated(self, rule: Rule, values: Array, *, score: bool, by_row: bool = False) -> tuple[Array, Any]:
         terms, scores = self._conditional(values, rule.nodes, score, False)
         if not score:
-            return random_effects.integrate(self.panel, terms, None, rule)
+            return mixing.integrate(self.panel, terms, None, rule)
         by_mu = scores[:, :, STRENGTH] * _extra_strength(values, rule.nodes)
-        terms, mean = random_effects.integrate(self.panel, terms, np.dstack([scores, by_mu, by_mu * rule.nodes]), rule)
+        terms, mean = mixing.integrate(self.panel, terms, np.dstack([scores, by_mu, by_mu * rule.nodes]), rule)
         assert mean is not None
         return terms, np.hstack([self._chain(mean[:, :-2], slice(None)), mean[:, -2:]])
 
-    def _kernel(self, values: Array, objective: str) -> Kernel:
-        return self._evaluate if self.random is None else partial(self._integrated, self._rule(values))
+    def kernel_at(self, values: Array, objective: str) -> Kernel:
+        return self.evaluate if self.random is None else partial(self._integrated, self.rule(values))
 
-    def _unproposed(self) -> dict[int, Any]:
+    def unproposed(self) -> dict[int, Any]:
         """The free weights, by position, whose type nobody with that weight proposes."""
         found, proposed = {}, np.zeros((self.panel.n_histories, len(self.types)), dtype=bool)
-        proposed[self.panel.history[self.used], self._choice[self.used]] = True
+        proposed[self.panel.history[self.used], self.choice[self.used]] = True
         position = {f"w0({label})": j for j, label in enumerate(self.types)}
         for i, slot in enumerate(self.parameters.free_slots):
             if slot.parameter in position and slot.term is None:
@@ -312,40 +331,40 @@ class BargainingBeliefLearning(PanelModel):
                     found[i] = j
         return found
 
-    def _canonical(self, params: Array) -> Array:
+    def canonical(self, params: Array) -> Array:
         # The likelihood falls in such a weight, but often too slowly for a search to reach the bound.
         params = params.copy()
-        for i, j in self._unproposed().items():
+        for i, j in self.unproposed().items():
             if self._utility[j] >= 0:
                 params[i] = self.parameters.region.lower[i]
         return params
 
     # Per row.
 
-    def _averaged(self, values: Array, function: Callable[[Array, Array], Array]) -> pd.DataFrame:
+    def averaged(self, values: Array, function: Callable[[Array, Array], Array]) -> pd.DataFrame:
         """``function(beliefs, lambda)`` for each row, averaged over what earlier choices say of the strength."""
         states, theta = self._states, self._theta(values)
         needed, row = np.unique(states.of_row, return_inverse=True)
         tallies, own = states.tallies(theta), states.profile[needed]
         extras, weights = np.zeros((len(theta), 1)), np.ones((len(row), 1))
         if self.random is not None:
-            rule = self._rule(values)
+            rule = self.rule(values)
             terms = self._conditional(values, rule.nodes, False, True)[0]
             extras = _extra_strength(values[states.examples], rule.nodes)
-            weights = random_effects.one_step_weights(self.panel, terms, rule)
+            weights = mixing.one_step_weights(self.panel, terms, rule)
         mean = np.zeros((len(row), len(self.types)))
         for extra, weight in zip(extras.T, weights.T, strict=True):
             beliefs = states.beliefs(theta, tallies, (theta[:, STRENGTH] + extra)[own], needed)
             mean += weight[:, None] * function(beliefs, theta[own, LAMBDA, None])[row]
         return self.panel.to_user(mean, self.utility.index)
 
-    def _predict(self, values: Array) -> pd.DataFrame:
+    def choice_probabilities(self, values: Array) -> pd.DataFrame:
         rule = choice_rule(self.link, len(self.types))
 
         def probabilities(beliefs: Array, noise: Array) -> Array:
             return np.exp(_kernel.log_probabilities(np.ascontiguousarray(beliefs * self._utility / noise), rule))
 
-        return self._averaged(values, probabilities)
+        return self.averaged(values, probabilities)
 
     def beliefs(self, params: Any, exog: Any = None, **keywords: Any) -> pd.DataFrame:
         """The believed probability that each type passes, before each row's proposal.
@@ -360,17 +379,17 @@ class BargainingBeliefLearning(PanelModel):
         **keywords
             Constructor keywords that differ for that table, such as ``feedback``.
         """
-        model = self._on(keywords.pop("data", exog), **keywords)
-        return model._averaged(model.parameters.values(self.parameters.vector(params)), lambda beliefs, _: beliefs)
+        model = self.on_table(keywords.pop("data", exog), **keywords)
+        return model.averaged(model.parameters.values(self.parameters.vector(params)), lambda beliefs, _: beliefs)
 
-    def _on(self, data: Any, **keywords: Any) -> Any:
+    def on_table(self, data: Any, **keywords: Any) -> Any:
         if data is None and "feedback" in keywords:
-            return self._rebuild(**keywords)
+            return self.rebuild(**keywords)
         if data is not None and "feedback" not in keywords:
-            keywords["feedback"] = votes_table.inherited(self.source, self._keywords, data)
-        return super()._on(data, **keywords)
+            keywords["feedback"] = votes_table.inherited(self.source, self.keywords, data)
+        return super().on_table(data, **keywords)
 
-    def _simulate(self, values: Array, rng: np.random.Generator) -> pd.DataFrame:
+    def draw_table(self, values: Array, rng: np.random.Generator) -> pd.DataFrame:
         panel, states, theta = self.panel, self._states, self._theta(values)
         strength = values[:, STRENGTH]
         if self.random is not None:
@@ -379,8 +398,8 @@ class BargainingBeliefLearning(PanelModel):
         beliefs = states.beliefs(theta, states.tallies(theta), strength[panel.history], states.of_row)
         noise = rng.standard_normal(beliefs.shape) if self.link == "probit" else rng.gumbel(size=beliefs.shape)
         best = np.argmax(beliefs * self._utility + values[panel.history, LAMBDA, None] * noise, axis=1)
-        table = self._with_choices(np.where(self.used, best, -1), self.types)
-        if not isinstance(column := self._keywords["utility"], Mapping) and column != self.source.outcome:
+        table = self.with_choices(np.where(self.used, best, -1), self.types)
+        if not isinstance(column := self.keywords["utility"], Mapping) and column != self.source.outcome:
             table[column] = panel.unsort(np.where(self.used, self._utility[best], np.nan))
         return table
 

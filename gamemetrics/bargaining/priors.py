@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.core import columns as col
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.data.panel import Panel
 from gamemetrics.core.exceptions import is_number, listing, plain
-from gamemetrics.core.panel import Panel
-from gamemetrics.core.parameters import Parameter, Shares
+from gamemetrics.core.parameters.declarations import Parameter, Shares
 from gamemetrics.core.typing import Array
 
 BURN_IN_PERIODS = 2

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.core import columns as col
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.data.source import as_table
 from gamemetrics.core.exceptions import check_count, check_keywords, is_number, listing
-from gamemetrics.core.source import as_table
-from gamemetrics.core.summary import Printable, Summary
+from gamemetrics.core.output.tables import Printable, Summary
 from gamemetrics.core.typing import Array
 
 # Almost even, almost single zero and almost double zero, as in Frechette (2009).

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gamemetrics.core import columns as col
-from gamemetrics.core import plotting, restrictions
-from gamemetrics.core.covariance import KEYWORDS
+from gamemetrics.core.data import columns as col
 from gamemetrics.core.exceptions import IdentificationWarning, check_keywords, check_option, listing, warn
-from gamemetrics.core.restrictions import HypothesisTest
+from gamemetrics.core.inference import restrictions
+from gamemetrics.core.inference.request import KEYWORDS
+from gamemetrics.core.output import plotting
+from gamemetrics.core.output.outcomes import HypothesisTest
+from gamemetrics.core.output.tables import Printable, Summary
 from gamemetrics.core.results import PanelResults
-from gamemetrics.core.summary import Printable, Summary
 from gamemetrics.core.typing import Array
 
 _HEADINGS = {"nonrobust": "unadjusted", "cluster": "clustered"}
@@ -53,19 +54,19 @@ class BargainingResults(PanelResults):
         """The believed probability that each type passes, before each row's proposal. Arguments as in ``predict``."""
         return self.model.beliefs(self.params, exog, **keywords)
 
-    def _check_fit(self) -> None:
+    def check_fit(self) -> None:
         model = self.model
-        counts = np.bincount(model._choice[model.used], minlength=len(model.types))
+        counts = np.bincount(model.choice[model.used], minlength=len(model.types))
         self.extras["unproposed"] = [label for label, count in zip(model.types, counts, strict=True) if not count]
-        self.extras["unproposed_weights"] = [self._names[i] for i in model._unproposed()]
+        self.extras["unproposed_weights"] = [self.param_names[i] for i in model.unproposed()]
         if self.extras["unproposed_weights"]:
             warn(
                 f"{self._unproposed_note()} Merge the type with a neighbour, or leave it out of utility and feedback.",
                 IdentificationWarning,
             )
         if model.random is not None:
-            self._check_rule(model._rule(self._values))
-        super()._check_fit()
+            self.check_rule(model.rule(self._values))
+        super().check_fit()
 
     def _unproposed_note(self) -> str:
         types, weights = self.extras["unproposed"], self.extras["unproposed_weights"]
@@ -77,18 +78,18 @@ class BargainingResults(PanelResults):
         state = "is at the end of its range and has" if len(weights) == 1 else "are at the end of their range and have"
         return f"{note}, so {', '.join(weights)} {state} no standard error."
 
-    def _details(self) -> dict[str, Any]:
+    def summary_details(self) -> dict[str, Any]:
         model = self.model
         return {"Link": model.link, "Priors": model.priors, "No. Types": len(model.types)}
 
-    def _notes(self) -> list[str]:
+    def summary_notes(self) -> list[str]:
         model, notes = self.model, []
         if self.extras["unproposed"] or self.extras["unproposed_weights"]:
             notes.append(self._unproposed_note())
-        if not isinstance(column := model._keywords["utility"], Mapping):
+        if not isinstance(column := model.keywords["utility"], Mapping):
             notes.append(f"A type's utility is the mean of {column!r} over its proposals.")
-        if model._timeline.n_silent:
-            notes.append(f"No vote in {model._timeline.n_silent} of the groups' {model._timeline.n_meetings} periods.")
+        if model.timeline.n_silent:
+            notes.append(f"No vote in {model.timeline.n_silent} of the groups' {model.timeline.n_meetings} periods.")
         if model.random is not None:
             notes.append("A subject's initial strength is s0 + exp(mu_s + sigma_s z), with z standard normal.")
         return notes
@@ -97,10 +98,10 @@ class BargainingResults(PanelResults):
 
     def _under(self, cov_types: Sequence[str], groups: Any) -> dict[str, Any]:
         """These estimates under each covariance, by column heading."""
-        if groups is None and self._covariance.clusters:
+        if groups is None and self.covariance.clusters:
             # The clusters of the fit, as a label for each of the user's rows.
             panel = self.model.panel
-            ways = self._covariance.clusters
+            ways = self.covariance.clusters
             groups = [pd.Series(panel.unsort(way.rows(panel)), panel.table.index, name=way.name) for way in ways]
         found = {}
         for kind in [cov_types] if isinstance(cov_types, str) else cov_types:
@@ -125,7 +126,7 @@ class BargainingResults(PanelResults):
             ``coef``, ``unadjusted`` and ``clustered``; other covariances under their own names.
         """
         errors = {name: results.bse for name, results in self._under(cov_types, groups).items()}
-        return pd.DataFrame({"coef": pd.Series(self.params, self._names), **errors})
+        return pd.DataFrame({"coef": pd.Series(self.params, self.param_names), **errors})
 
     def test_equality(self, names: Any = None, method: str = "wald", **options: Any) -> HypothesisTest:
         """Test that parameters have the same value in all cells, or do not depend on their covariates.
@@ -146,7 +147,7 @@ class BargainingResults(PanelResults):
             for that and for "bootstrap".
         """
         check_keywords(options, ("groups", "strata", "reps", "seed", "n_jobs", "progress"), "test_equality")
-        weights = [name for name in restrictions.varying(self._slots(), names) if name.startswith("w0(")]
+        weights = [name for name in restrictions.varying(self.slots(), names) if name.startswith("w0(")]
         if method != "wald" or not weights:
             return super().test_equality(names, method, **options)
         remedy = (
@@ -172,16 +173,16 @@ class BargainingResults(PanelResults):
         the usual degrees of freedom. ``pvalue`` is the usual one, which is conservative; a note gives
         the smaller bound of Kodde and Palm (1986). An estimate of exactly 0 adds nothing to the statistic.
         """
-        slots = [slot for slot in self._slots() if slot.parameter == "delta"]
+        slots = [slot for slot in self.slots() if slot.parameter == "delta"]
         if any(slot.term is not None for slot in slots):
             raise ValueError("delta follows covariates on the logit scale, where 0 cannot be reached. Use cells.")
-        free = [self._names.index(slot.name) for slot in slots if slot.value is None]
+        free = [self.param_names.index(slot.name) for slot in slots if slot.value is None]
         if not free or any(slot.bounds[0] > 0 or slot.value for slot in slots):
             raise ValueError("fixed or bounds already decides whether delta is 0. Free it to test fictitious play.")
         df, statistic = len(free), 0.0
         if positive := [j for j in free if self.params[j] > 0]:
-            matrix, zero = np.eye(len(self._names))[positive], np.zeros(len(positive))
-            statistic = restrictions.wald_statistic(self.params, self._covariance, matrix, zero, self._names)[0]
+            matrix, zero = np.eye(len(self.param_names))[positive], np.zeros(len(positive))
+            statistic = restrictions.wald_statistic(self.params, self.covariance, matrix, zero, self.param_names)[0]
         df_denom = self.df_resid_inference if self.use_t else None
 
         def tail(k: int) -> float:
@@ -203,7 +204,7 @@ class BargainingResults(PanelResults):
         groups, cov_types
             As in ``standard_errors``.
         """
-        varies = [slot.parameter for slot in self._slots()].count("lambda") > 1
+        varies = [slot.parameter for slot in self.slots()].count("lambda") > 1
         columns = {}
         for heading, results in self._under(cov_types, groups).items():
             tests = {"H1": results.test_equality("delta")}
@@ -230,7 +231,7 @@ class BargainingResults(PanelResults):
 
     def _by_period(self, values: Array, labels: Any, rows: Array, period: Any) -> pd.DataFrame:
         # Few committees reach the later rounds, so by default an election's rounds are pooled.
-        panel, names = self.model.panel, col.as_names(self.model._keywords["period"])
+        panel, names = self.model.panel, col.as_names(self.model.keywords["period"])
         codes, periods = col.key_codes(panel.table, names[0] if period is None else period, "period", time=True)
         means = pd.DataFrame(values[rows], columns=labels).groupby(codes[panel.order][rows]).mean()
         return means.set_axis(periods[means.index])
@@ -285,7 +286,7 @@ class BargainingResults(PanelResults):
             raise ValueError(f"classes lacks {listing(absent)}. Give every type a class.")
         labels = list(dict.fromkeys(merged[label] for label in model.types))
         adding = np.eye(len(labels))[[labels.index(merged[label]) for label in model.types]]
-        tables = adding[model._choice], self.predict().to_numpy()[model.panel.order] @ adding
+        tables = adding[model.choice], self.predict().to_numpy()[model.panel.order] @ adding
         figure, panels = self._panels(ax, by)
         shares = [[self._by_period(table, labels, rows & model.used, period) for table in tables] for _, rows in panels]
         top = max(frame.to_numpy().max(initial=0) for pair in shares for frame in pair)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from gamemetrics.bargaining.priors import by_type, checked_utility, is_number
-from gamemetrics.core.columns import relabel
+from gamemetrics.core.data.columns import relabel
 from gamemetrics.core.exceptions import check_count, check_option, listing
-from gamemetrics.core.parameters import REAL, Parameter, by_parameter, draw_values, read_treatments
+from gamemetrics.core.parameters.declarations import REAL, Parameter, by_parameter, draw_values, read_treatments
 from gamemetrics.core.typing import Array
 
 _SETTINGS = ("rule", "threshold", "acceptance")

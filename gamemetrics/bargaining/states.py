@@ -7,8 +7,8 @@ from scipy import special
 
 from gamemetrics.bargaining import _kernel
 from gamemetrics.bargaining.timeline import Timeline
-from gamemetrics.core import columns as col
-from gamemetrics.core.panel import Panel
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.data.panel import Panel
 from gamemetrics.core.typing import Array
 
 # The columns of the kernel's parameters; a weight per type starts at WEIGHTS.

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gamemetrics.bargaining.feedback import Votes
-from gamemetrics.core import columns as col
-from gamemetrics.core.panel import Panel
+from gamemetrics.bargaining.data import Votes
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.data.panel import Panel
 from gamemetrics.core.typing import Array
 
 

@@ -87,6 +87,14 @@ def check_count(keyword: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def checked_number(keyword: str, value: Any, least: float = -np.inf) -> float:
+    """``value`` as a float, if it is a finite number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not least <= value < np.inf:
+        limit = f" of at least {least:g}" if np.isfinite(least) else ""
+        raise ValueError(f"{keyword} must be a finite number{limit}, not {value!r}.")
+    return float(value)
+
+
 def is_number(value: Any) -> bool:
     """Whether ``value`` is one finite number."""
     return isinstance(value, int | float | np.integer | np.floating) and bool(np.isfinite(value))

@@ -3,34 +3,41 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
-from gamemetrics.core import storage
-from gamemetrics.core.clusters import group_sums
-from gamemetrics.core.columns import relabel
-from gamemetrics.core.covariance import read_request
+from gamemetrics.core.data.choices import Choices
+from gamemetrics.core.data.clusters import group_sums
+from gamemetrics.core.data.columns import relabel
+from gamemetrics.core.data.formula import Design, refuse_collinear
+from gamemetrics.core.data.panel import Panel
+from gamemetrics.core.data.source import EXOG, Source, callers_environment
+from gamemetrics.core.estimation.climbing import METHODS, Search
+from gamemetrics.core.estimation.differences import differentiate
+from gamemetrics.core.estimation.estimate import Estimate
+from gamemetrics.core.estimation.objective import LIKELIHOOD, Objective
+from gamemetrics.core.estimation.search import maximize
 from gamemetrics.core.exceptions import check_count, check_keywords, check_missing, check_option, plain
-from gamemetrics.core.formula import Design, refuse_collinear
-from gamemetrics.core.objective import LIKELIHOOD, Objective, differentiate
-from gamemetrics.core.optimizer import METHODS, Estimate, Search, maximize
-from gamemetrics.core.panel import Panel
-from gamemetrics.core.parameter_map import ParameterMap
-from gamemetrics.core.parameters import Parameter, Shares
+from gamemetrics.core.inference.request import read_request
+from gamemetrics.core.legacy import FirstReleaseHooks
+from gamemetrics.core.output import storage
+from gamemetrics.core.parameters.declarations import Parameter, Shares
+from gamemetrics.core.parameters.mapping import ParameterMap
 from gamemetrics.core.rebuilding import Rebuilding
-from gamemetrics.core.results import PanelResults, PanelResultsWrapper
-from gamemetrics.core.source import EXOG, Source, callers_environment
+from gamemetrics.core.results import PanelResults, Results
 from gamemetrics.core.typing import Array, Kernel
 
+Model = TypeVar("Model", bound="PanelModel[Any]")
 
-class PanelModel(Rebuilding, GenericLikelihoodModel):
+
+class PanelModel(Rebuilding, FirstReleaseHooks, GenericLikelihoodModel, Generic[Results]):
     """A likelihood model of a panel of choices.
 
     A family's constructor passes all its keywords to this one, reads its columns through
-    ``self.panel`` and calls ``_declare``. It supplies ``_evaluate``, ``_predict`` and ``_simulate``.
+    ``self.panel`` and calls ``declare``. It supplies ``evaluate``, ``choice_probabilities`` and ``draw_table``.
 
     Attributes
     ----------
@@ -57,6 +64,7 @@ class PanelModel(Rebuilding, GenericLikelihoodModel):
     frequency: Array | None = None
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         storage.savable(cls)
 
     def __init__(self, endog: Any, exog: Any = None, **keywords: Any) -> None:
@@ -72,18 +80,14 @@ class PanelModel(Rebuilding, GenericLikelihoodModel):
             if keywords.get(name) is not None:
                 keywords[name] = self.source.adopt(name, keywords[name])
         # Copied, so that what the user later does to a dict or table cannot reach a rebuilt model.
-        self._keywords = {name: _private(value) for name, value in keywords.items()}
+        self.keywords = {name: _private(value) for name, value in keywords.items()}
         keys = map(keywords.get, ("subject", "period", "restart"))
         self.panel = Panel(self.source.table, *keys, histories=self.has_histories)
 
-    @staticmethod
-    def _given(arguments: dict[str, Any]) -> dict[str, Any]:
-        """A constructor's keywords from its ``locals()``, taken first thing, with those in ``unknown``."""
-        others = ("self", "endog", "exog", "unknown", "__class__")
-        return {**{name: value for name, value in arguments.items() if name not in others}, **arguments["unknown"]}
-
     @classmethod
-    def from_formula(cls, formula: str, data: Any, subset: Any = None, *, eval_env: Any = 0, **keywords: Any) -> Any:
+    def from_formula(
+        cls: type[Model], formula: str, data: Any, subset: Any = None, *, eval_env: Any = 0, **keywords: Any
+    ) -> Model:
         """Build the model from a long table.
 
         Parameters
@@ -102,7 +106,7 @@ class PanelModel(Rebuilding, GenericLikelihoodModel):
         env = callers_environment(eval_env)
         return cls(Source.from_formula(formula, data, env, subset), **keywords)
 
-    def _declare(
+    def declare(
         self,
         parameters: Sequence[Parameter],
         choice: Array,
@@ -122,7 +126,7 @@ class PanelModel(Rebuilding, GenericLikelihoodModel):
         one warning about missing data counts. ``follows_rhs`` is false where the formula's right
         side means something other than how parameters differ. ``vary`` replaces the user's.
         """
-        source, panel, keywords = self.source, self.panel, self._keywords
+        source, panel, keywords = self.source, self.panel, self.keywords
         self.used: Array = choice >= 0 if used is None else used
         if not self.used.any() and source.parent is None:
             raise ValueError(f"No row has a usable choice in {source.outcome!r}. Check that column.")
@@ -130,7 +134,7 @@ class PanelModel(Rebuilding, GenericLikelihoodModel):
             parameters,
             shares,
             panel.n_histories,
-            self._history_design,
+            self.history_design,
             source.rhs if follows_rhs else None,
             keywords.get("vary") if vary is ... else vary,
             *map(keywords.get, ("fixed", "bounds")),
@@ -145,8 +149,8 @@ class PanelModel(Rebuilding, GenericLikelihoodModel):
         if not source.derived:
             absent, gap = choice < 0 if absent is None else absent, panel.gap if gap is None else gap
             panel.report_missing(absent, gap, source.outcome, keywords.get("missing", "warn"), also_missing)
-        self._choice = choice
-        total = float(self._choices_per_row().sum())
+        self.choice = choice
+        total = float(self.choices_per_row().sum())
         self.nobs = int(total) if total.is_integer() else total
         endog = panel.to_user(np.where(choice >= 0, choice, np.nan), str(source.outcome))
         super().__init__(endog.reset_index(drop=True))
@@ -162,9 +166,10 @@ class PanelModel(Rebuilding, GenericLikelihoodModel):
         self.data.xnames = self.data.param_names = list(self.param_names)
         self.nparams = self.df_model = len(self.param_names)
         self.df_resid, self.k_extra, self.k_constant = self.nobs - self.df_model, 0, 0
-        self._index_profiles()
+        self.index_profiles()
 
-    def _history_design(self, text: str) -> Design:
+    def history_design(self, text: str) -> Design:
+        """A right side with a row per history."""
         panel = self.panel
         design = self.source.design(text, panel.locate)
         if design.kind == "pooled":
@@ -186,36 +191,42 @@ class PanelModel(Rebuilding, GenericLikelihoodModel):
                 raise ValueError(f"The cell [{design.names[empty[0]]}] of {text!r} has no choices. Remove its rows.")
         return replace(design, values=values)
 
-    def _choices_per_row(self) -> Array:
+    @property
+    def choices(self) -> Choices:
+        """The rows in the likelihood, as clustering and resampling take them."""
+        return Choices(self.panel, self.choice, self.used, self.choices_per_row(), self.factors_by_row)
+
+    def choices_per_row(self) -> Array:
+        """How many choices each panel row adds to the likelihood."""
         return self.used * (1.0 if self.frequency is None else self.frequency)
 
-    def _with_choices(self, codes: Array, labels: Sequence[Any]) -> pd.DataFrame:
+    def with_choices(self, codes: Array, labels: Sequence[Any]) -> pd.DataFrame:
         """A copy of the table whose choices are ``labels[codes]``, given in panel order with -1 for none."""
         table = self.source.table.copy()
         table[self.source.outcome] = relabel(self.panel.unsort(codes), labels, table[self.source.outcome])
         return table
 
-    # What a family supplies.
+    # Hooks that a family supplies.
 
-    def _evaluate(self, values: Array, *, score: bool, by_row: bool = False) -> tuple[Array, Any]:
+    def evaluate(self, values: Array, *, score: bool, by_row: bool = False) -> tuple[Array, Any]:
         """The log-likelihood, as a ``Kernel``. It must keep no state: threads call it at once."""
         raise NotImplementedError
 
-    def _predict(self, values: Array) -> Any:
+    def choice_probabilities(self, values: Array) -> Any:
         """One-step-ahead choice probabilities on the user's index."""
         raise NotImplementedError
 
-    def _simulate(self, values: Array, rng: np.random.Generator) -> pd.DataFrame:
+    def draw_table(self, values: Array, rng: np.random.Generator) -> pd.DataFrame:
         """A copy of the table with new choices, and new values of the columns that depend on them."""
         raise NotImplementedError
 
-    # What a family may change.
+    # Hooks that a family may override.
 
-    def _kernel(self, values: Array, objective: str) -> Kernel:
+    def kernel_at(self, values: Array, objective: str) -> Kernel:
         """The kernel for an objective, with any integration nodes chosen for ``values`` and then held."""
-        return self._evaluate
+        return self.evaluate
 
-    def _objective_options(self, objective: str, seed: Any, given: dict[str, Any]) -> dict[str, Any]:
+    def objective_options(self, objective: str, seed: Any, given: dict[str, Any]) -> dict[str, Any]:
         """The settings of an objective, taken from the keywords that ``fit`` does not know."""
         if "groups" in given:
             raise TypeError("fit takes the clusters inside cov_kwds: cov_kwds={'groups': ...}.")
@@ -223,27 +234,27 @@ class PanelModel(Rebuilding, GenericLikelihoodModel):
             check_keywords(given, list(inspect.signature(PanelModel.fit).parameters)[1:-1], "fit")
         return {}
 
-    def _index_profiles(self) -> None:
+    def index_profiles(self) -> None:
         """Recompute whatever depends on ``self.parameters``; tests of equality swap that map."""
 
-    def _starts(self, n_starts: int, seed: Any) -> list[Array]:
+    def starting_points(self, n_starts: int, seed: Any) -> list[Array]:
         """Starting vectors, the default one first."""
         rng = np.random.default_rng(seed)
         return [self.parameters.start(rng if i else None) for i in range(n_starts)]
 
-    def _maximize(self, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
+    def maximize(self, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
         """Every fit and refit comes through here."""
         return maximize(objective, starts, search)
 
-    def _canonical(self, params: Array) -> Array:
+    def canonical(self, params: Array) -> Array:
         """The conventional one among parameter vectors with the same likelihood."""
         return params
 
-    def _regressors(self, values: Array) -> tuple[Array, Array] | None:
+    def regressors(self, values: Array) -> tuple[Array, Array] | None:
         """In a model with an index: its derivatives with respect to the values, and the panel rows that have one."""
         return None
 
-    def _treatments(self) -> list[Array]:
+    def treatments(self) -> list[Array]:
         """Codes per panel row of whatever counts as a treatment, for stratified resampling."""
         codes = []
         for design in {design.text: design for design in self.parameters.designs.values()}.values():
@@ -259,9 +270,10 @@ class PanelModel(Rebuilding, GenericLikelihoodModel):
     @property
     def start_params(self) -> Array:
         """The default starting values."""
-        return self._starts(1, 0)[0]
+        return self.starting_points(1, 0)[0]
 
-    def _values(self, params: Any) -> Array:
+    def values_at(self, params: Any) -> Array:
+        """Structural values, a row per history, from parameters as the user gives them."""
         return self.parameters.values(self.parameters.vector(params))
 
     def loglike(self, params: Any) -> float:
@@ -312,12 +324,12 @@ class PanelModel(Rebuilding, GenericLikelihoodModel):
         **keywords
             Constructor keywords that differ for that table.
         """
-        model = self._on(keywords.pop("data", exog), **keywords)
-        return model._predict(model.parameters.values(self.parameters.vector(params)))
+        model = self.on_table(keywords.pop("data", exog), **keywords)
+        return model.choice_probabilities(model.parameters.values(self.parameters.vector(params)))
 
     def simulate(self, params: Any, seed: Any = None) -> pd.DataFrame:
         """The data with new choices drawn from the model at ``params``."""
-        return self._simulate(self._values(params), np.random.default_rng(seed))
+        return self.draw_table(self.values_at(params), np.random.default_rng(seed))
 
     def fit(
         self,
@@ -336,7 +348,7 @@ class PanelModel(Rebuilding, GenericLikelihoodModel):
         objective: str = LIKELIHOOD,
         full_output: bool = True,
         **options: Any,
-    ) -> PanelResultsWrapper:
+    ) -> Results:
         """Estimate the parameters.
 
         Parameters
@@ -372,7 +384,7 @@ class PanelModel(Rebuilding, GenericLikelihoodModel):
         """
         check_option("method", method, METHODS)
         check_option("objective", objective, self.objectives)
-        criterion = Objective(self, objective, self._objective_options(objective, seed, options))
+        criterion = Objective(self, objective, self.objective_options(objective, seed, options))
         request = read_request(criterion, cov_type, cov_kwds)
         if request.kind in ("jackknife", "bootstrap"):
             request.options.setdefault("n_jobs", n_jobs)
@@ -380,7 +392,7 @@ class PanelModel(Rebuilding, GenericLikelihoodModel):
             request.options.setdefault("seed", seed)
         if n_starts is None:
             n_starts = self.default_starts if start_params is None else 1
-        starts = self._starts(check_count("n_starts", n_starts), seed)
+        starts = self.starting_points(check_count("n_starts", n_starts), seed)
         if start_params is not None:
             starts[0] = self.parameters.vector(start_params, starts[0], "start_params")
             region = self.parameters.region
@@ -392,7 +404,7 @@ class PanelModel(Rebuilding, GenericLikelihoodModel):
         search = Search(method, check_count("maxiter", maxiter, 0), n_jobs, bool(disp), callback)
         settings = {"optimizer": method, "maxiter": maxiter, "n_starts": n_starts}
         return self.results_class.from_fit(
-            criterion, self._maximize(criterion, starts, search), request, use_t, settings
+            criterion, self.maximize(criterion, starts, search), request, use_t, settings
         )
 
     def _fit_zeros(self, *args: Any, **kwargs: Any) -> Any:

@@ -4,17 +4,19 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodResultsWrapper
 
-from gamemetrics.core import report, storage
-from gamemetrics.core.clusters import Clusters
-from gamemetrics.core.covariance import Covariance, Request, estimate_covariance, read_request
-from gamemetrics.core.curvature import Curvature
+from gamemetrics.core.data.clusters import Clusters
+from gamemetrics.core.estimation.curvature import Curvature
+from gamemetrics.core.estimation.estimate import Estimate
+from gamemetrics.core.estimation.mixing import Rule
+from gamemetrics.core.estimation.objective import LIKELIHOOD, Objective
+from gamemetrics.core.estimation.search import Fit
 from gamemetrics.core.exceptions import (
     ConvergenceWarning,
     IdentificationWarning,
@@ -22,15 +24,16 @@ from gamemetrics.core.exceptions import (
     IntegrationWarning,
     warn,
 )
-from gamemetrics.core.inference import Inference
-from gamemetrics.core.objective import LIKELIHOOD, Objective
-from gamemetrics.core.optimizer import Estimate
-from gamemetrics.core.random_effects import Rule
-from gamemetrics.core.summary import Summary, Summary2
+from gamemetrics.core.hypotheses import Inference
+from gamemetrics.core.inference.covariance import Covariance, estimate_covariance
+from gamemetrics.core.inference.request import Request, read_request
+from gamemetrics.core.output import fit_summary, storage
+from gamemetrics.core.output.tables import Summary, Summary2
 from gamemetrics.core.typing import Array
 
-if TYPE_CHECKING:
-    from gamemetrics.core.model import PanelModel
+Results = TypeVar("Results", bound="PanelResults")
+
+_BY_PARAMETER = ("params", "bse", "tvalues", "pvalues")
 
 
 def _refuse(name: str, remedy: str) -> Any:
@@ -95,20 +98,24 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
         use_t: bool | None,
         facts: dict[str, Any],
         extras: dict[str, Any],
+        cache: dict[str, Any] | None = None,
+        model_class: type | None = None,
     ) -> None:
-        self.model, self._estimate, self._covariance, self._facts = model, estimate, covariance, facts
+        self.model, self.estimate, self.covariance, self.facts = model, estimate, covariance, facts
         # What a family computed after the fit and wants saved.
         self.extras = extras
-        self._cache: dict[str, Any] = {}
-        self._model_class = type(model)
-        self._names: list[str] = facts["names"]
+        self._cache: dict[str, Any] = dict(cache or {})
+        self.model_class = model_class or type(model)
+        self.param_names: list[str] = facts["names"]
         self.params, self.scale, self.k_constant = estimate.params, 1.0, 0
         self.objective, self.objective_value = facts["objective"], estimate.value
         self.nobs, self.n_subjects, self.fixed = facts["nobs"], facts["n_subjects"], dict(facts["fixed"])
-        self.df_model, self.df_resid = len(self._names), self.nobs - len(self._names)
+        self.df_model, self.df_resid = len(self.param_names), self.nobs - len(self.param_names)
         self.converged, self.at_bound = estimate.converged, list(estimate.at_bound)
         self.diverging = list(estimate.diverging)
-        flat = [] if estimate.curvature is None else np.array(self._names)[estimate.curvature.unidentified].tolist()
+        flat = (
+            [] if estimate.curvature is None else np.array(self.param_names)[estimate.curvature.unidentified].tolist()
+        )
         self.not_identified = [name for name in flat if name not in self.diverging]
         self.n_starts, self.n_starts_at_best = max(len(estimate.start_values), 1), estimate.n_best
         self.cov_type, self.cov_kwds = covariance.kind, dict(covariance.options)
@@ -126,7 +133,7 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
     @classmethod
     def from_fit(
         cls, objective: Objective, estimate: Estimate, request: Request, use_t: bool | None, settings: dict[str, Any]
-    ) -> "PanelResultsWrapper":
+    ) -> Any:
         """Wrapped results for a new estimate, with the warnings that it calls for."""
         model = objective.model
         facts = {
@@ -140,18 +147,20 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
             "n_subjects": None,
             "settings": settings,
         }
-        if model._keywords.get("subject") is not None:
+        if model.panel.has_subjects:
             facts["n_subjects"] = int(np.count_nonzero(np.bincount(model.panel.subject[model.used])))
-        results = cls(model, estimate, estimate_covariance(objective, estimate, request), use_t, facts, {})
-        results._check_fit()
+        results = cls(
+            model, estimate, estimate_covariance(Fit(objective, estimate, model.maximize), request), use_t, facts, {}
+        )
+        results.check_fit()
         return PanelResultsWrapper(results)
 
-    # What a family may change.
+    # Hooks that a family may override.
 
-    def _check_fit(self) -> None:
+    def check_fit(self) -> None:
         """Runs once after a fit: warn, and fill ``extras``."""
         if self.diverging:
-            terms = any(slot.term for slot in self._slots() if slot.name in self.diverging)
+            terms = any(slot.term for slot in self.slots() if slot.name in self.diverging)
             centre = " Nearly collinear terms, such as a year and its square, look the same: centre them." * terms
             warn(
                 f"The objective has no finite maximum: it keeps improving as {', '.join(self.diverging)} grows in "
@@ -161,7 +170,7 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
             )
         elif not self.converged:
             warn(
-                f"The fit has {self._estimate.message}. Raise maxiter or n_starts, or hold weakly identified "
+                f"The fit has {self.estimate.message}. Raise maxiter or n_starts, or hold weakly identified "
                 "parameters with fixed=.",
                 ConvergenceWarning,
             )
@@ -172,7 +181,7 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
                 IdentificationWarning,
             )
 
-    def _check_rule(self, rule: Rule) -> None:
+    def check_rule(self, rule: Rule) -> None:
         """Record the random effect's integration error at the estimate, and warn if it matters."""
         self.extras.update(n_nodes=len(rule.nodes), integration_error=rule.error)
         if not rule.error < 0.01:
@@ -182,11 +191,11 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
                 IntegrationWarning,
             )
 
-    def _details(self) -> dict[str, Any]:
+    def summary_details(self) -> dict[str, Any]:
         """More entries for the head of the summary."""
         return {}
 
-    def _notes(self) -> list[str]:
+    def summary_notes(self) -> list[str]:
         """More lines for the foot of the summary."""
         return []
 
@@ -222,9 +231,10 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
         return self.model.parameters.values(self.params)
 
     @property
-    def _objective(self) -> Objective:
+    def criterion(self) -> Objective:
+        """What the fit maximised."""
         self.model.panel  # noqa: B018 (fails early, with the reason, once the data are removed)
-        return Objective(self.model, self.objective, self._facts["objective_options"])
+        return Objective(self.model, self.objective, self.facts["objective_options"])
 
     def predict(self, exog: Any = None, **keywords: Any) -> Any:
         """One-step-ahead choice probabilities, for the fitted data or for a table of whole histories."""
@@ -235,37 +245,38 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
         return self.model.simulate(self.params, seed)
 
     def get_robustcov_results(
-        self,
+        self: Results,
         cov_type: str = "cluster",
         use_t: bool | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         **options: Any,
-    ) -> "PanelResultsWrapper":
+    ) -> Results:
         """The same estimates with another covariance. Options go in ``cov_kwds`` or as keywords."""
         options = {**(cov_kwds or {}), **options}
-        request = read_request(self._objective, cov_type, options)
-        before = " and ".join(way.name for way in self._covariance.clusters)
+        request = read_request(self.criterion, cov_type, options)
+        before = " and ".join(way.name for way in self.covariance.clusters)
         if request.clusters and options.get("groups") is None and before not in ("", "subject"):
             warn(
                 f"The new covariance clusters by subject, the default, where these results cluster by {before}. "
                 "Pass groups= to say which you mean.",
                 InferenceWarning,
             )
-        covariance = estimate_covariance(self._objective, self._estimate, request)
-        return PanelResultsWrapper(type(self)(self.model, self._estimate, covariance, use_t, self._facts, self.extras))
+        covariance = estimate_covariance(self._fit, request)
+        return PanelResultsWrapper(type(self)(self.model, self.estimate, covariance, use_t, self.facts, self.extras))
 
     # Summaries.
 
-    def _report(self) -> dict[str, Any]:
+    def summary_text(self) -> dict[str, Any]:
+        """The summary's head and notes, which outlive the data."""
         if "report" not in self._cache:
-            self._cache["report"] = report.describe(self)
+            self._cache["report"] = fit_summary.describe(self)
         return self._cache["report"]
 
     def summary(
         self, yname: str | None = None, xname: list[str] | None = None, title: str | None = None, alpha: float = 0.05
     ) -> Summary:
         """The estimates, with how they were obtained. It exports with ``as_latex``, ``as_html`` and ``as_csv``."""
-        return report.summary(self, yname, xname, title, alpha)
+        return fit_summary.summary(self, yname, xname, title, alpha)
 
     def summary2(
         self,
@@ -276,68 +287,71 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
         float_format: str = "%.4f",
     ) -> Summary2:
         """The same as ``summary``, with DataFrames as its tables."""
-        return report.summary2(self, yname, xname, title, alpha, float_format)
+        return fit_summary.summary2(self, yname, xname, title, alpha, float_format)
 
     # Saving.
 
-    def _fingerprint(self) -> str:
+    def fingerprint(self) -> str:
         """Equal for fits to the same choices, whatever the order of rows."""
         if "fingerprint" not in self._cache:
             model = self.model
-            parts = [model.panel.subject, model.panel.period, model._choice]
+            parts = [model.panel.subject, model.panel.period, model.choice]
             rows = np.column_stack([pd.factorize(part[model.used])[0] for part in parts]).astype("<i8")
-            counts = model._choices_per_row()[model.used].astype("<f8")
+            counts = model.choices_per_row()[model.used].astype("<f8")
             self._cache["fingerprint"] = hashlib.sha256(rows.tobytes() + counts.tobytes()).hexdigest()
         return self._cache["fingerprint"]
 
     def remove_data(self) -> None:
         """Discard the data. The summary and Wald tests keep working; whatever needs rows does not."""
         if not isinstance(self.model, _WithoutData):
-            self._report()
-            self._fingerprint()
-            self._layout()
+            self.summary_text()
+            self.fingerprint()
+            self.declarations()
             clusters = [
-                replace(way, codes=np.zeros(0, int), labels=list(range(len(way)))) for way in self._covariance.clusters
+                replace(way, codes=np.zeros(0, int), labels=list(range(len(way)))) for way in self.covariance.clusters
             ]
-            self._covariance = replace(self._covariance, clusters=clusters)
-            self.model = _WithoutData(self._facts["outcome"], self._names)
+            self.covariance = replace(self.covariance, clusters=clusters)
+            self.model = _WithoutData(self.facts["outcome"], self.param_names)
 
-    def _state(self) -> dict[str, Any]:
+    def to_state(self) -> dict[str, Any]:
+        """What a saved file holds."""
         has_data = not isinstance(self.model, _WithoutData)
-        covariance = asdict(replace(self._covariance, options={}))
+        covariance = asdict(replace(self.covariance, options={}))
         covariance["options"] = {k: v for k, v in self.cov_kwds.items() if isinstance(v, int | str | list)}
         content = {
-            "model": self.model._state() if has_data else None,
-            "estimate": asdict(self._estimate),
+            "model": self.model.to_state() if has_data else None,
+            "estimate": asdict(self.estimate),
             "covariance": covariance,
             "use_t": self.use_t,
-            "facts": self._facts,
+            "facts": self.facts,
             "extras": self.extras,
             "cache": {} if has_data else {key: self._cache[key] for key in ("report", "fingerprint", "layout")},
         }
-        return storage.pack(self._facts["model"], content)
+        return storage.pack(self.facts["model"], content)
 
     @classmethod
-    def _from_state(cls, model_class: Any, model: "PanelModel | None", content: dict[str, Any]) -> Any:
+    def from_state(cls, model_class: Any, model: Any, content: dict[str, Any]) -> Any:
+        """Wrapped results from the content of a saved file."""
         estimate, covariance = Estimate(**content["estimate"]), Covariance(**content["covariance"])
         if content["estimate"]["curvature"] is not None:
             estimate.curvature = Curvature(**content["estimate"]["curvature"])
         covariance.clusters = [Clusters(**way) for way in content["covariance"]["clusters"]]
         facts = content["facts"]
         source = model or _WithoutData(facts["outcome"], facts["names"])
-        results = cls(source, estimate, covariance, content["use_t"], facts, content["extras"])
-        results._cache.update(content["cache"])
-        results._model_class = model_class
+        results = cls(
+            source, estimate, covariance, content["use_t"], facts, content["extras"], content["cache"], model_class
+        )
         return PanelResultsWrapper(results)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the results, with their table unless ``remove_data``, to a path or binary file."""
         saved = self
         if remove_data:
-            saved = type(self)(self.model, self._estimate, self._covariance, self.use_t, self._facts, self.extras)
-            saved._cache = self._cache
+            saved = type(self)(
+                self.model, self.estimate, self.covariance, self.use_t, self.facts, self.extras, self._cache
+            )
             saved.remove_data()
-        storage.save(saved._state(), fname)
+        storage.save(saved.to_state(), fname)
 
     @classmethod
     def load(cls, fname: Any) -> Any:
@@ -364,14 +378,14 @@ def _unwrapped(results: "PanelResultsWrapper") -> PanelResults:
 class PanelResultsWrapper(LikelihoodResultsWrapper):
     """Puts the parameter names on the arrays of ``PanelResults``."""
 
-    _wrap_attrs = dict.fromkeys(("params", "bse", "tvalues", "pvalues"), "columns")
+    _wrap_attrs = dict.fromkeys(_BY_PARAMETER, "columns")
     _wrap_methods: dict[str, str] = {}
 
     def __getattribute__(self, name: str) -> Any:
         results = object.__getattribute__(self, "__dict__").get("_results")
-        if name in PanelResultsWrapper._wrap_attrs:
+        if name in _BY_PARAMETER:
             # statsmodels' wrapping would turn a single parameter into a scalar.
-            return pd.Series(getattr(results, name), index=results._names, dtype=float, copy=True)
+            return pd.Series(getattr(results, name), index=results.param_names, dtype=float, copy=True)
         if name in ("conf_int", "cov_params", "save"):
             # The inherited wrappers would label the output a second time, or pickle the wrapper.
             return getattr(results, name)
@@ -383,7 +397,7 @@ class PanelResultsWrapper(LikelihoodResultsWrapper):
         return storage.load(fname)
 
     def __reduce__(self) -> Any:
-        return storage.restore, (self._results._state(), self._results._model_class)
+        return storage.restore, (self._results.to_state(), self._results.model_class)
 
     def __repr__(self) -> str:
         return f"<{type(self._results).__name__}: {self._results.mle_retvals['message']}; see summary()>"

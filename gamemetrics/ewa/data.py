@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from gamemetrics.core import columns as col
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.data.panel import Panel
+from gamemetrics.core.data.seats import Seats, read_seats
+from gamemetrics.core.data.source import Source
 from gamemetrics.core.exceptions import listing, plain
-from gamemetrics.core.panel import Panel
-from gamemetrics.core.roles import Seats, read_seats
-from gamemetrics.core.source import Source
 from gamemetrics.core.typing import Array
 from gamemetrics.games import Game
 

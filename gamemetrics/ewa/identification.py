@@ -2,19 +2,16 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
-from gamemetrics.core.objective import LIKELIHOOD, Objective
-from gamemetrics.core.optimizer import Estimate
+from gamemetrics.core.estimation.estimate import Estimate
+from gamemetrics.core.estimation.objective import LIKELIHOOD, Objective
 from gamemetrics.core.typing import Array
 from gamemetrics.ewa import _kernel, paths
+from gamemetrics.ewa.likelihood import EWALikelihood
 from gamemetrics.ewa.parametrization import FIRST, LAMBDA
-
-if TYPE_CHECKING:
-    from gamemetrics.ewa.model import EWALearning
 
 LEVEL = 0.01
 # Periods of prior experience beyond which no experiment can tell n0 from infinity.
@@ -23,7 +20,7 @@ _SLOPES = ("lambda", "lambda_delta")
 _CHECK_PATHS = 1000
 
 
-def mark_endless_n0(model: "EWALearning", estimate: Estimate) -> Estimate:
+def mark_endless_n0(model: EWALikelihood, estimate: Estimate) -> Estimate:
     """The estimate, marked as diverging if n0 has run away.
 
     The likelihood has a limit as n0 grows, while lambda grows or rho and a0 shrink with it. It is
@@ -39,8 +36,8 @@ def mark_endless_n0(model: "EWALearning", estimate: Estimate) -> Estimate:
     return estimate.with_diverging([name for name in parameters.names if name in endless + estimate.diverging])
 
 
-def _log_scores(model: "EWALearning", reduced: Array) -> Array:
-    return _kernel.criterion(reduced, model._arrays, False, False, False)[0]
+def _log_scores(model: EWALikelihood, reduced: Array) -> Array:
+    return _kernel.criterion(reduced, model.arrays, False, False, False)[0]
 
 
 def cells_without_response(objective: Objective, params: Array) -> list[str]:
@@ -49,7 +46,7 @@ def cells_without_response(objective: Objective, params: Array) -> list[str]:
     A Wald ratio would not do: lambda trades off with rho and n0, so it can have a large standard
     error where the response to payoffs is beyond doubt.
     """
-    model: EWALearning = objective.model  # type: ignore[assignment]
+    model: EWALikelihood = objective.model
     free = model.parameters.free_slots
     slots = [slot for slot in free if slot.parameter == "lambda"]
     if not slots:
@@ -62,8 +59,8 @@ def cells_without_response(objective: Objective, params: Array) -> list[str]:
         log_scores, fitted = criterion.log_scores, criterion.log_scores(reduced)
     else:
         values = model.parameters.values(params)
-        reduced = model._form.reduce(values, model._play.player)
-        log_scores, fitted = partial(_log_scores, model), model._kernel(values, LIKELIHOOD)(values, score=False)[0]
+        reduced = model.form.reduce(values, model.play.player)
+        log_scores, fitted = partial(_log_scores, model), model.kernel_at(values, LIKELIHOOD)(values, score=False)[0]
     baselines = []
     # No response to payoffs, with the initial leanings and without.
     for last in (FIRST, None):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gamemetrics.core.parameters import REAL, Parameter, Shares
+from gamemetrics.core.parameters.declarations import REAL, Parameter, Shares
 from gamemetrics.core.typing import Array
 from gamemetrics.ewa.data import Play
 

@@ -2,29 +2,28 @@
 
 from collections.abc import Sequence
 from difflib import get_close_matches
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import optimize
 
-from gamemetrics.core import columns as col
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.estimation.climbing import Search
+from gamemetrics.core.estimation.estimate import SAME_VALUE, Estimate
+from gamemetrics.core.estimation.objective import Objective
 from gamemetrics.core.exceptions import check_count, check_keywords, check_option
-from gamemetrics.core.objective import Objective
-from gamemetrics.core.optimizer import SAME_VALUE, Estimate, Search
 from gamemetrics.core.parallel import root_seed
-from gamemetrics.core.region import Region
+from gamemetrics.core.parameters.ranges import Region
 from gamemetrics.core.typing import Array
 from gamemetrics.ewa import _play
 from gamemetrics.ewa.data import flat_tables
-
-if TYPE_CHECKING:
-    from gamemetrics.ewa.model import EWALearning
+from gamemetrics.ewa.likelihood import EWALikelihood
 
 OBJECTIVES = ("path_msd", "path_logscore", "path_block_msd")
 _USERS = {"n_paths": OBJECTIVES, "matching": OBJECTIVES, "block_size": OBJECTIVES[2:]}
 
 
-def read_options(model: "EWALearning", objective: str, seed: Any, given: dict[str, Any]) -> dict[str, Any]:
+def read_options(model: EWALikelihood, objective: str, seed: Any, given: dict[str, Any]) -> dict[str, Any]:
     """The settings of a path estimator, which are taken out of ``given``."""
     for name, users in _USERS.items():
         if name in given and objective not in users:
@@ -32,7 +31,7 @@ def read_options(model: "EWALearning", objective: str, seed: Any, given: dict[st
     if objective not in OBJECTIVES:
         return {}
     check_keywords([name for name in given if get_close_matches(name, _USERS)], _USERS, "fit")
-    if model._play.seats is None:
+    if model.play.seats is None:
         raise ValueError(f"objective={objective!r} simulates the game, so it needs game= or games=.")
     if any(design.kind == "linear" for design in model.parameters.designs.values()):
         raise ValueError(f"objective={objective!r} has one path per cell. Use a categorical right side.")
@@ -47,23 +46,23 @@ def read_options(model: "EWALearning", objective: str, seed: Any, given: dict[st
     return options
 
 
-def _rematched(model: "EWALearning") -> bool:
+def _rematched(model: EWALikelihood) -> bool:
     """Whether the data show anyone changing partners."""
-    meetings = model._play.meetings
+    meetings = model.play.meetings
     if meetings is None:
         return False
     met = np.unique(np.sort(np.where(meetings >= 0, model.panel.history[meetings], -1), axis=1), axis=0)
     return int(np.count_nonzero(met >= 0)) > model.panel.n_histories
 
 
-def _line_ups(model: "EWALearning", kind: Array) -> list[tuple[int, ...]]:
+def _line_ups(model: EWALikelihood, kind: Array) -> list[tuple[int, ...]]:
     """The kinds of history (game, role and cell) that play each other, by role."""
-    play, panel = model._play, model.panel
+    play, panel = model.play, model.panel
     first = col.first_rows(kind)
     players = [play.players[k] for k in play.player[first]]
     if play.meetings is not None:
         met = np.where(play.meetings >= 0, kind[panel.history][play.meetings], -1)
-        if model._keywords["role"] is None:
+        if model.keywords["role"] is None:
             met.sort(axis=1)
         line_ups = [tuple(int(k) for k in row if k >= 0) for row in np.unique(met, axis=0)]
     else:
@@ -72,7 +71,7 @@ def _line_ups(model: "EWALearning", kind: Array) -> list[tuple[int, ...]]:
             assert player.game is not None
             line_up = []
             for role in range(player.game.n_roles):
-                role *= model._keywords["role"] is not None
+                role *= model.keywords["role"] is not None
                 able = [i for i, p in enumerate(players) if (p.game_index, p.role) == (player.game_index, role)]
                 same = [i for i in able if profile[i] == profile[k]] or able
                 if len(same) != 1:
@@ -94,8 +93,8 @@ def _line_ups(model: "EWALearning", kind: Array) -> list[tuple[int, ...]]:
 class PathCriterion:
     """Minus the distance between observed play and the mean simulated path, with common random numbers."""
 
-    def __init__(self, model: "EWALearning", objective: Objective) -> None:
-        play, panel = model._play, model.panel
+    def __init__(self, model: EWALikelihood, objective: Objective) -> None:
+        play, panel = model.play, model.panel
         assert play.seats is not None
         self.model, self.name, self.block_size = model, objective.name, objective.options.get("block_size")
         kind = col.combine([play.player, model.parameters.profiles()])
@@ -127,7 +126,7 @@ class PathCriterion:
     def reduced(self, params: Array) -> Array:
         """The kernel's parameters for each kind of history."""
         model = self.model
-        return model._form.reduce(model.parameters.values(params)[self.examples], model._play.player[self.examples])
+        return model.form.reduce(model.parameters.values(params)[self.examples], model.play.player[self.examples])
 
     def mean_paths(self, reduced: Array) -> Array:
         """Choice probabilities by kind of history, period and action, averaged over the simulations."""
@@ -147,7 +146,7 @@ class PathCriterion:
         """How many different shares the criterion compares."""
         edges = np.arange(0, self.counts.shape[1], self.block_size or 1)
         observed = (np.add.reduceat(self.counts.sum(axis=2), edges, axis=1) > 0).sum(axis=1)
-        return int(observed @ (self.model._play.n_actions[self.examples] - 1))
+        return int(observed @ (self.model.play.n_actions[self.examples] - 1))
 
     def __call__(self, params: Array) -> float:
         live = self.counts.any(axis=(1, 2))
@@ -202,7 +201,7 @@ def _runaways(criterion: PathCriterion, region: Region, params: Array) -> list[i
     ]
 
 
-def maximize(model: "EWALearning", objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
+def maximize(model: EWALikelihood, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
     """Nelder-Mead from each start. Simulated choices make the criterion jump, so it has no gradient."""
     criterion, region, names = PathCriterion(model, objective), model.parameters.region, model.parameters.names
     if criterion.n_moments < len(names):

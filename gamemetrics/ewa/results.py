@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.core import plotting
+from gamemetrics.core.estimation.objective import LIKELIHOOD
 from gamemetrics.core.exceptions import ConvergenceWarning, IdentificationWarning, warn
-from gamemetrics.core.objective import LIKELIHOOD
+from gamemetrics.core.output import plotting
 from gamemetrics.core.results import PanelResults
 from gamemetrics.ewa import identification, paths
 
@@ -28,7 +28,7 @@ class EWAResults(PanelResults):
         if "n0" in runaways:
             # Their standard errors would be proportional to 1 / n0, or to n0, wherever the search stopped.
             tied = ("a0(", "b0(", "omega(") + ("rho",) * ("lambda" not in runaways)
-            self._covariance.unavailable |= [name.startswith(tied) for name in self._names]
+            self.covariance.unavailable |= [name.startswith(tied) for name in self.param_names]
 
     @property
     def loss(self) -> float:
@@ -39,17 +39,17 @@ class EWAResults(PanelResults):
         """Each action's attraction before each row's choice; NaN for actions of other roles."""
         return self.model.attractions(self.params)
 
-    def _check_fit(self) -> None:
-        self.extras["no_response"] = identification.cells_without_response(self._objective, self.params)
+    def check_fit(self) -> None:
+        self.extras["no_response"] = identification.cells_without_response(self.criterion, self.params)
         if self.extras["no_response"]:
             warn(self._no_response_note(), IdentificationWarning)
         if self.model.random is not None:
-            self._check_rule(self.model._rule(self._values))
+            self.check_rule(self.model.rule(self._values))
         if advice := self._endless_n0_note():
             runaways = " and ".join(self.diverging)
             warn(f"The objective has no finite maximum in {runaways}. {advice}", ConvergenceWarning)
         else:
-            super()._check_fit()
+            super().check_fit()
 
     def _free(self, *parameters: str) -> list[str]:
         """Those of the given parameters or families that are estimated."""
@@ -66,12 +66,12 @@ class EWAResults(PanelResults):
                 f"{note} by the mean path of play, which then does not identify lambda{also}. Use "
                 "objective='likelihood', which also draws on each subject's history."
             )
-        if self.model._form.identified:
+        if self.model.form.identified:
             also = f", and {lost} would be identified only through omega" if lost else ""
             return f"{note}. At 0, delta and a0 are not identified{also}. Report lambda, lambda_delta and omega only."
         if not lost:
             return f"{note}: choices show no response to payoffs."
-        remedy = "Use" if self.model._form.belief else "Try parametrization='identified', or use"
+        remedy = "Use" if self.model.form.belief else "Try parametrization='identified', or use"
         return f"{note}. At 0 these are not identified, so do not interpret them: {lost}. {remedy} more data."
 
     def _endless_n0_note(self) -> str:
@@ -82,7 +82,7 @@ class EWAResults(PanelResults):
         if "lambda" in runaways:
             cause = "lambda and n0 grow together along a ridge on which only their ratio matters"
             if {"lambda", "n0"} <= set(self.diverging):
-                ratio = self.params[self._names.index("lambda")] / self.params[self._names.index("n0")]
+                ratio = self.params[self.param_names.index("lambda")] / self.params[self.param_names.index("n0")]
                 cause += f" (lambda / n0 = {ratio:.3g})"
         return f"{cause}. Hold n0, as with fixed={{'n0': 1}}, or limit it with bounds=."
 
@@ -104,8 +104,8 @@ class EWAResults(PanelResults):
 
     def _sharing_note(self) -> str:
         """Says which initial values serve several roles or games, as equal labels may be an accident."""
-        form, keywords = self.model._form, self.model._keywords
-        shared = {name: own for name, own in form.users.items() if len(own) > 1 and name in self._names}
+        form, keywords = self.model.form, self.model.keywords
+        shared = {name: own for name, own in form.users.items() if len(own) > 1 and name in self.param_names}
         if not shared:
             return ""
         owners = {}
@@ -116,14 +116,14 @@ class EWAResults(PanelResults):
         vary = {form.family: " * ".join(owners.values())}
         return f"The {' and '.join(owners)} share {', '.join(shared)}; vary={vary} separates them."
 
-    def _details(self) -> dict[str, Any]:
+    def summary_details(self) -> dict[str, Any]:
         details = {"Variant": self.model.variant}
         if self.objective != LIKELIHOOD:
             details[_SCORES[self.objective]] = f"{self.loss:.6g}"
         return details
 
-    def _notes(self) -> list[str]:
-        form, options, notes = self.model._form, self._facts["objective_options"], []
+    def summary_notes(self) -> list[str]:
+        form, options, notes = self.model.form, self.facts["objective_options"], []
         if form.belief:
             start = "b0 are the initial beliefs" if form.from_beliefs else "without a two-player game a0 is free"
             notes.append(f"Belief learning: rho = phi, and {start}.")
@@ -148,7 +148,7 @@ class EWAResults(PanelResults):
         -------
         matplotlib.figure.Figure
         """
-        model, play, panel = self.model, self.model._play, self.model.panel
+        model, play, panel = self.model, self.model.play, self.model.panel
         player = play.player[panel.history]
         predicted = self.predict().to_numpy()[panel.order]
         observed = np.eye(len(model.actions))[play.columns[player, play.choice]]

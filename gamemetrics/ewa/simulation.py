@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.core.columns import relabel
+from gamemetrics.core.data.columns import relabel
 from gamemetrics.core.exceptions import check_count, check_option
-from gamemetrics.core.parameters import draw_values
+from gamemetrics.core.parameters.declarations import draw_values
 from gamemetrics.core.typing import Array
 from gamemetrics.ewa.model import EWALearning
 from gamemetrics.games import Game
@@ -127,9 +127,9 @@ def _design(
 
 def _played(model: EWALearning, values: Array, rng: np.random.Generator) -> pd.DataFrame:
     """The design with choices, the opponent's choices and payoffs."""
-    choice, play = model._draw_choices(values, rng), model._play
+    choice, play = model.draw_positions(values, rng), model.play
     assert play.meetings is not None and play.seats is not None
-    table, game = model._with_positions(choice), play.seats.games[0]
+    table, game = model.with_positions(choice), play.seats.games[0]
     if game.n_roles == 2:
         partner = np.empty(len(table), dtype=np.intp)
         partner[play.meetings] = play.meetings[:, ::-1]

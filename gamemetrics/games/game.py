@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gamemetrics.games.equilibria import support_enumeration
+from gamemetrics.games.published import by_name
 
 
 def _labels(items: Any, what: str) -> tuple[Any, ...]:
@@ -135,10 +136,11 @@ class Game:
             raise ValueError(f"Give a mixed strategy for each of the other {len(others)} roles.")
         table = self.own_payoffs(role)
         for i, strategy in reversed(list(zip(others, strategies, strict=True))):
-            table = table @ self._mixture(i, strategy)
+            table = table @ self.mixture(i, strategy)
         return table
 
-    def _mixture(self, index: int, strategy: Any) -> NDArray[Any]:
+    def mixture(self, index: int, strategy: Any) -> NDArray[Any]:
+        """The mixed strategy of the role at position ``index``, as checked probabilities."""
         actions = self.actions[index]
         if isinstance(strategy, Mapping | pd.Series) and set(strategy.keys()) <= set(actions):
             strategy = [strategy.get(action, 0.0) for action in actions]
@@ -172,9 +174,7 @@ class Game:
     @staticmethod
     def named(name: str) -> "Game":
         """One of the papers' games: "matching_pennies", "pursue_evade", "gamble_safe", "joker1" to "joker4"."""
-        from gamemetrics.games.catalog import by_name
-
-        return by_name(name)
+        return Game(*by_name(name))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Game) and {**self.to_dict(), "name": None} == {**other.to_dict(), "name": None}

@@ -1,6 +1,6 @@
 """A hidden Markov model of pure and mixed strategy play (Shachat, Swarthout and Wei 2014)."""
 
-from gamemetrics.hmm.bayes_results import HMMBayesResults
+from gamemetrics.hmm.bayes.results import HMMBayesResults
 from gamemetrics.hmm.chain import limiting_distribution
 from gamemetrics.hmm.comparison import compare_forecasts
 from gamemetrics.hmm.descriptive import pooled_tests, subject_tests

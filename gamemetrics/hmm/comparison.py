@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.core.clusters import group_sums
-from gamemetrics.core.columns import as_names
+from gamemetrics.core.data.clusters import group_sums
+from gamemetrics.core.data.columns import as_names
 from gamemetrics.core.exceptions import InferenceWarning, check_option, listing, suggest, warn
 from gamemetrics.core.typing import Array
 from gamemetrics.hmm.forecast import log_chances
@@ -56,16 +56,16 @@ def compare_forecasts(
     check_option("method", method, ("bayes", "ml"))
     if not 0 <= smoothing < np.inf:
         raise ValueError(f"smoothing must be a number of at least 0, not {smoothing!r}.")
-    states, panel = model._layout.states, model.panel
+    states, panel = model.layout.states, model.panel
     if len(states.estimated) == len(states.names):
         raise ValueError("compare_forecasts needs a model with known states, such as states_from_game(game, role).")
     late = panel.period >= _first_held_out(panel.period_labels, start)
-    scored, (cell, cells) = late & model.used, model._cells("P", "pi", "B")
+    scored, (cell, cells) = late & model.used, model.cells("P", "pi", "B")
     cell = cell[panel.history]
     if not (scored.any() and (model.used & ~late).any()):
         raise ValueError("There must be choices both before start and from it on. Choose another start.")
     if (back := late[:-1] & ~late[1:] & (np.diff(panel.subject) == 0)).any():
-        restart, period = (as_names(model._keywords[key]) for key in ("restart", "period"))
+        restart, period = (as_names(model.keywords[key]) for key in ("restart", "period"))
         warn(
             f"Periods start again with {listing(restart)}, so the late periods of every history are held out, and the "
             f"fits see choices made after those forecast (first: {panel.where(int(np.argmax(back)))}). To split the "
@@ -75,7 +75,7 @@ def compare_forecasts(
     equilibrium = np.array([_equilibrium(model, nash, name, cells) for name in cells])
 
     # Hidden, the later choices add nothing to the likelihood, and the rows and cells stay as they are.
-    early = model._with_choices(np.where(late, -1, model._choice), model.actions)
+    early = model.with_choices(np.where(late, -1, model.choice), model.actions)
     variants = {"HMM, known strategies": {}, "HMM, estimated strategies": _estimating(model)}
     chances = {"Nash": equilibrium[cell], "Individual mixtures": _own_frequencies(model, late, smoothing)}
     # The cell of each estimated parameter; None for one that cells share.
@@ -83,11 +83,11 @@ def compare_forecasts(
     homes = [cells[own.iloc[0]] if len(own) == 1 else None for _, own in seats.groupby("subject")["cell"]]
     owners = {"Nash": [], "Individual mixtures": homes * (len(model.actions) - 1)}
     for name, changes in variants.items():
-        fitted, own = model._rebuild(early, **changes), dict(options)
-        if own.get("priors") and not fitted._layout.states.estimated:
+        fitted, own = model.rebuild(early, **changes), dict(options)
+        if own.get("priors") and not fitted.layout.states.estimated:
             own["priors"] = {key: value for key, value in own["priors"].items() if key.split("(")[0] != "B"}
         results = fitted.fit_bayes(**own) if method == "bayes" else fitted.fit(**own)
-        chances[name] = results._predict_on(model._rebuild(**changes)).to_numpy()[panel.order]
+        chances[name] = results.predict_on(model.rebuild(**changes)).to_numpy()[panel.order]
         owners[name] = [slot.cell for slot in fitted.parameters.free_slots]
 
     separate = len(cells) > 1 and all(set(own) <= set(cells) for own in owners.values())
@@ -95,7 +95,7 @@ def compare_forecasts(
     for c, label in enumerate(cells if separate else [""]):
         chosen = scored & (cell == c) if separate else scored
         for name, table in chances.items():
-            llf = float(log_chances(table[chosen], model._choice[chosen]).sum())
+            llf = float(log_chances(table[chosen], model.choice[chosen]).sum())
             size = owners[name].count(label) if separate else len(owners[name])
             rows[label, name] = (llf, -2 * llf + 2 * size, size, int(chosen.sum()))
     table = pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["cell", "model"]))
@@ -111,7 +111,7 @@ def _first_held_out(periods: pd.Index, start: Any) -> int:
 
 
 def _equilibrium(model: HMMStrategy, nash: Any, cell: str, cells: list[str]) -> Array:
-    states = model._layout.states
+    states = model.layout.states
     if isinstance(nash, Mapping) and set(map(str, nash)) == set(cells) and not set(nash) <= set(model.actions):
         nash = {str(key): value for key, value in nash.items()}[cell]
     if isinstance(nash, Mapping | pd.Series):
@@ -128,19 +128,19 @@ def _equilibrium(model: HMMStrategy, nash: Any, cell: str, cells: list[str]) -> 
 def _estimating(model: HMMStrategy) -> dict[str, Any]:
     """The keywords that free all strategies, by cell if everything else is."""
     changes: dict[str, Any] = {"states": dict.fromkeys(model.states)}
-    designs, parameters = model._designs("P", "pi"), model.parameters
+    designs, parameters = model.designs("P", "pi"), model.parameters
     shared = any(slot.cell is None and not slot.parameter.startswith("B(") for slot in parameters.free_slots)
     if len(designs) == 1 and designs[0].kind == "cells" and not shared:
         names = [*(name for name in parameters.designs if not name.startswith("B(")), "B"]
         changes["vary"] = (
-            dict.fromkeys(names, designs[0].text) if isinstance(model._keywords["vary"], Mapping) else names
+            dict.fromkeys(names, designs[0].text) if isinstance(model.keywords["vary"], Mapping) else names
         )
     return changes
 
 
 def _own_frequencies(model: HMMStrategy, late: Array, smoothing: float) -> Array:
     panel, rows, n_actions = model.panel, model.used & ~late, len(model.actions)
-    counts = group_sums(np.eye(n_actions)[model._choice[rows]], panel.subject[rows], panel.n_subjects) + smoothing
+    counts = group_sums(np.eye(n_actions)[model.choice[rows]], panel.subject[rows], panel.n_subjects) + smoothing
     total = counts.sum(axis=1, keepdims=True)
     shares = np.divide(counts, total, out=np.full_like(counts, 1 / n_actions), where=total > 0)[panel.subject]
     scored = model.used & late
@@ -150,7 +150,7 @@ def _own_frequencies(model: HMMStrategy, late: Array, smoothing: float) -> Array
             f"{panel.where(int(np.argmax(new)))}). Their individual mixtures are taken to be equal mixing.",
             InferenceWarning,
         )
-    if (unseen := scored & np.isinf(log_chances(shares, model._choice))).any():
+    if (unseen := scored & np.isinf(log_chances(shares, model.choice))).any():
         warn(
             f"The individual mixtures give {unseen.sum()} choices probability 0 (first: "
             f"{panel.where(int(np.argmax(unseen)))}), so their log-likelihood is -inf. Pass smoothing=0.5.",

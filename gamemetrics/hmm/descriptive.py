@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from gamemetrics.core import columns as col
-from gamemetrics.core.clusters import group_sums
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.data.clusters import group_sums
+from gamemetrics.core.data.panel import Panel
+from gamemetrics.core.data.source import as_table
 from gamemetrics.core.exceptions import (
     MissingDataWarning,
     check_alpha,
@@ -19,8 +21,6 @@ from gamemetrics.core.exceptions import (
     plain,
     warn,
 )
-from gamemetrics.core.panel import Panel
-from gamemetrics.core.source import as_table
 from gamemetrics.core.typing import Array, Columns
 from gamemetrics.hmm.states import Mixture, find_actions, mixture_for, read_mixture
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.core import columns as col
+from gamemetrics.core.data import columns as col
 from gamemetrics.core.exceptions import MissingDataWarning, warn
-from gamemetrics.core.summary import Printable, Summary
+from gamemetrics.core.output.tables import Printable, Summary
 from gamemetrics.core.typing import Array
 
 
@@ -59,7 +59,7 @@ def forecast(results: Any, holdout: pd.DataFrame) -> Forecast:
     """Append the hold-out to the fitted rows, so that each subject's filter carries on, and score it."""
     model = results.model
     new, old = model.source.for_prediction(holdout).table, model.source.table
-    keys = [name for key in ("subject", "period", "restart") for name in col.as_names(model._keywords[key])]
+    keys = [name for key in ("subject", "period", "restart") for name in col.as_names(model.keywords[key])]
     for name in keys:
         col.get_column(new, name, "holdout")
     both = pd.concat([old, new], ignore_index=True)
@@ -69,10 +69,10 @@ def forecast(results: Any, holdout: pd.DataFrame) -> Forecast:
             f"The hold-out repeats {again.sum()} fitted rows (first: {model.panel.locate(int(np.argmax(again)))}). "
             "Pass only rows that the fit has not seen, or use predict() for whole histories."
         )
-    extended = model._on(both)
+    extended = model.on_table(both)
     _report_skipped(model.panel.period_labels, extended.panel.period_labels)
-    probabilities = results._predict_on(extended).iloc[len(old) :].set_axis(new.index)
-    choice = extended.panel.unsort(extended._choice)[len(old) :]
+    probabilities = results.predict_on(extended).iloc[len(old) :].set_axis(new.index)
+    choice = extended.panel.unsort(extended.choice)[len(old) :]
     terms = pd.Series(log_chances(probabilities.to_numpy(), choice), new.index, name="loglike")
     return Forecast(probabilities, terms, int((choice >= 0).sum()), len(model.param_names))
 

@@ -2,33 +2,30 @@
 
 import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gamemetrics.core.typing import Array
-
-if TYPE_CHECKING:
-    from gamemetrics.hmm.model import HMMStrategy
+from gamemetrics.hmm.likelihood import ChainLikelihood
 
 
-def subsets(model: "HMMStrategy") -> list[Array]:
+def subsets(model: ChainLikelihood) -> list[Array]:
     """Masks of the histories that might be relabelled on their own: everyone, then each cell."""
     found = [np.ones(model.panel.n_histories, dtype=bool)]
-    if model._designs("B"):
-        for design in model._designs("P", "pi", "B"):
+    if model.designs("B"):
+        for design in model.designs("P", "pi", "B"):
             found += [design.values == cell for cell in range(len(design.names)) if design.kind == "cells"]
     return [mask for mask in found if mask.any()]
 
 
-def arrange(model: "HMMStrategy", params: Array, reference: Array | None = None) -> Array:
+def arrange(model: ChainLikelihood, params: Array, reference: Array | None = None) -> Array:
     """The equivalent parameters whose states stand in the documented order, or lie closest to ``reference``.
 
     The order is by increasing probability of the first action, then of the second, and so on. Cells whose
     labels are independent of the first cell's are matched to it, because sorting each would let a near tie
     give one name to different strategies. An exchange that ``fixed``, ``bounds`` or ``vary`` rules out is not made.
     """
-    if len(model._layout.states.estimated) < 2:
+    if len(model.layout.states.estimated) < 2:
         return params
     masks = subsets(model)
     if reference is not None:
@@ -54,27 +51,27 @@ def _closer_to(target: Array) -> Rule:
     return lambda strategies, j, k: bool((strategies[j] - strategies[k]) @ (target[j] - target[k]) < -1e-12)
 
 
-def _strategies(model: "HMMStrategy", params: Array) -> Array:
-    return model._tables(params)[:, model._layout.positions["B"]]
+def _strategies(model: ChainLikelihood, params: Array) -> Array:
+    return model.tables(params)[:, model.layout.positions["B"]]
 
 
-def _exchange(model: "HMMStrategy", params: Array, mask: Array, wanted: Rule) -> Array:
+def _exchange(model: ChainLikelihood, params: Array, mask: Array, wanted: Rule) -> Array:
     """Exchange pairs of states in the histories ``mask`` for as long as the rule wants to and the model allows."""
-    layout, moved = model._layout, True
+    layout, moved = model.layout, True
     while moved:
         moved = False
         for j, k in itertools.combinations(layout.states.estimated, 2):
             if wanted(_strategies(model, params)[mask].mean(axis=0), j, k):
-                tables = model._tables(params)
+                tables = model.tables(params)
                 tables[mask] = tables[mask][:, layout.swap(j, k)]
                 if (other := _parameters_for(model, tables)) is not None:
                     params, moved = other, True
     return params
 
 
-def _parameters_for(model: "HMMStrategy", tables: Array) -> Array | None:
+def _parameters_for(model: ChainLikelihood, tables: Array) -> Array | None:
     """The parameters that give these tables, if any do."""
-    layout, parameters = model._layout, model.parameters
+    layout, parameters = model.layout, model.parameters
     params = parameters.from_values(tables[:, layout.members])
     for row in layout.rows:
         for i in row.members:
@@ -90,4 +87,4 @@ def _parameters_for(model: "HMMStrategy", tables: Array) -> Array | None:
                 if slot.parameter == layout.names[i]:
                     params[position] = fitted[design.names.index(str(slot.term))]
     params = parameters.region.project(params)
-    return params if np.abs(model._tables(params) - tables).max() < 1e-9 else None
+    return params if np.abs(model.tables(params) - tables).max() < 1e-9 else None

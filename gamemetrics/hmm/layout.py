@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gamemetrics.core.exceptions import listing
-from gamemetrics.core.parameters import Parameter, Shares, select
+from gamemetrics.core.parameters.declarations import Parameter, Shares, select
 from gamemetrics.core.typing import Array
 from gamemetrics.hmm.states import States
 

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from gamemetrics.core import plotting, restrictions
 from gamemetrics.core.exceptions import InferenceWarning, check_keywords, warn
-from gamemetrics.core.restrictions import HypothesisTest
+from gamemetrics.core.inference import restrictions
+from gamemetrics.core.output import plotting
+from gamemetrics.core.output.outcomes import HypothesisTest
 from gamemetrics.core.results import PanelResults
 from gamemetrics.core.typing import Array
 from gamemetrics.hmm.layout import row_of
@@ -21,21 +22,21 @@ class HMMResults(StateTables, PanelResults):
 
     title = "Hidden Markov Strategy"
 
-    def _details(self) -> dict[str, Any]:
+    def summary_details(self) -> dict[str, Any]:
         return {"No. States": len(self.model.states), "Transitions": self.model.transitions}
 
-    def _notes(self) -> list[str]:
-        return self._state_notes()
+    def summary_notes(self) -> list[str]:
+        return self.state_notes()
 
     def _row_probabilities(self, kind: str) -> tuple[Array, Array]:
-        return self.model._probabilities(self._tables, kind)
+        return self.model.probabilities(self._tables, kind)
 
-    def _predict_on(self, model: Any) -> pd.DataFrame:
+    def predict_on(self, model: Any) -> pd.DataFrame:
         return model.predict(self.params)
 
     def _with_spread(self, statistic: Statistic, histories: Array, alpha: float) -> pd.DataFrame:
         table = self.delta_method(
-            lambda params: statistic(self.model._tables(np.asarray(params))[histories]), alpha=alpha
+            lambda params: statistic(self.model.tables(np.asarray(params))[histories]), alpha=alpha
         )
         return table[["estimate", "std_err"]].join(table[["lower", "upper"]].clip(0, 1))
 
@@ -57,17 +58,17 @@ class HMMResults(StateTables, PanelResults):
         check_keywords(options, list(inspect.signature(PanelResults.test_equality).parameters)[3:], "test_equality")
         if method != "wald" or options.get("groups") is not None or options.get("strata") is not None:
             return super().test_equality(names, method, **options)
-        chosen = restrictions.varying(self._slots(), names)
-        matrix, target = restrictions.equality(self._slots(), chosen)
+        chosen = restrictions.varying(self.slots(), names)
+        matrix, target = restrictions.equality(self.slots(), chosen)
         kept = self._testable(matrix)
         if len(kept) in (0, len(matrix)):
             return super().test_equality(names, method, **options)
         contrasts = kept @ matrix
         contrasts[np.abs(contrasts) < 1e-9] = 0
         test = self.wald_test((contrasts, kept @ target))
-        involved = np.array(self._names)[matrix.any(axis=0) & self._covariance.unavailable].tolist()
+        involved = np.array(self.param_names)[matrix.any(axis=0) & self.covariance.unavailable].tolist()
         rows = {row_of(name) for name in chosen}
-        involved += [name for name in self.at_bound if name not in self._names and row_of(name) in rows]
+        involved += [name for name in self.at_bound if name not in self.param_names and row_of(name) in rows]
         note = (
             f"{len(matrix) - len(kept)} of {len(matrix)} comparisons are left out, because these are on a bound or "
             f"have no standard error: {', '.join(involved)}. method='permutation' tests them all."
@@ -80,10 +81,10 @@ class HMMResults(StateTables, PanelResults):
 
         Taking a bound as exact instead would make 0 against 0.03 look like a sure difference.
         """
-        assert self._estimate.curvature is not None
-        basis = self._estimate.curvature.basis
+        assert self.estimate.curvature is not None
+        basis = self.estimate.curvature.basis
         across_bounds = matrix - matrix @ basis @ np.linalg.pinv(basis)
-        overlap = np.hstack([across_bounds, matrix[:, self._covariance.unavailable]])
+        overlap = np.hstack([across_bounds, matrix[:, self.covariance.unavailable]])
         overlap[np.abs(overlap) < 1e-7] = 0
         return linalg.null_space(overlap.T, 1e-7).T
 
@@ -102,7 +103,7 @@ class HMMResults(StateTables, PanelResults):
         matplotlib.figure.Figure
         """
         figure, panels = self._strategy_panels(ax)
-        histories, states = np.unique([history for _, history, _ in panels]), self.model._layout.states
+        histories, states = np.unique([history for _, history, _ in panels]), self.model.layout.states
         table = self._with_spread(lambda tables: tables, histories, alpha)[["estimate", "lower", "upper"]].to_numpy()
         by_history = dict(zip(histories, table.reshape(len(histories), -1, 3), strict=True))
         for axis, history, positions in panels:

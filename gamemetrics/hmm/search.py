@@ -2,19 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gamemetrics.core.objective import Objective
-from gamemetrics.core.optimizer import Search, allowing_rounding, climb
-from gamemetrics.core.parameter_map import ParameterMap, Slot
+from gamemetrics.core.estimation.climbing import Search, allowing_rounding, climb
+from gamemetrics.core.estimation.objective import Objective
+from gamemetrics.core.parameters.mapping import ParameterMap, Slot
 from gamemetrics.core.typing import Array
 from gamemetrics.hmm import _kernel
 from gamemetrics.hmm.layout import Layout
-
-if TYPE_CHECKING:
-    from gamemetrics.hmm.model import HMMStrategy
+from gamemetrics.hmm.likelihood import ChainLikelihood
 
 _MOST_STEPS = 15
 _SMALL_GAIN = 0.5
@@ -46,23 +43,23 @@ def starting_table(layout: Layout, number: int, rng: np.random.Generator) -> Arr
     return np.concatenate([initial, moves.ravel(), strategies.ravel()])
 
 
-def expectation_maximization(model: "HMMStrategy", objective: Objective, params: Array) -> Array:
+def expectation_maximization(model: ChainLikelihood, objective: Objective, params: Array) -> Array:
     """A better start. A step is exact for pooled or by-cell rows without bounds, and kept only if it gains."""
-    layout, parameters = model._layout, model.parameters
-    weights = np.ones(model._n_histories) if objective.weights is None else objective.weights
-    kept, held = weights > 0, model._held()
+    layout, parameters = model.layout, model.parameters
+    weights = np.ones(model.n_histories) if objective.weights is None else objective.weights
+    kept, held = weights > 0, model.held()
     free = np.isnan(held)
     # Entries are pooled over the histories that share a row's parameters; covariates wait for the search.
     pool, vector = np.zeros((2, *held.shape), dtype=np.intp)
     for row in layout.rows:
-        cells = model._cells(*(layout.names[i] for i in row.members))[0][:, None]
+        cells = model.cells(*(layout.names[i] for i in row.members))[0][:, None]
         pool[:, row.entries] = cells * layout.width + row.entries
         vector[:, row.entries] = cells * layout.width + row.rest
-    mass = model._free_mass(held)
+    mass = model.free_mass(held)
     best, reached = params, -np.inf
     for _ in range(_MOST_STEPS + 1):
-        tables = model._tables(params)
-        terms, slopes = _kernel.loglike(tables, *model._steps, True)
+        tables = model.tables(params)
+        terms, slopes = _kernel.loglike(tables, *model.steps, True)
         value = float(weights[kept] @ terms[kept])
         gain = value - reached
         if gain > 0:
@@ -77,7 +74,7 @@ def expectation_maximization(model: "HMMStrategy", objective: Objective, params:
 
 
 def improve(
-    model: "HMMStrategy", objective: Objective, starts: Sequence[Array], search: Search
+    model: ChainLikelihood, objective: Objective, starts: Sequence[Array], search: Search
 ) -> tuple[list[Array], int]:
     """Better starts, and the quasi-Newton iterations spent on the first.
 
@@ -86,7 +83,7 @@ def improve(
     """
     from joblib import Parallel, delayed
 
-    designs, slots = model._designs("P", "pi", "B"), model.parameters.free_slots
+    designs, slots = model.designs("P", "pi", "B"), model.parameters.free_slots
     if len(designs) != 1 or any(slot.cell is None for slot in slots):
         return [expectation_maximization(model, objective, start) for start in starts], 0
     improved, iterations = np.array(starts), 0
@@ -109,23 +106,23 @@ def improve(
     return list(improved), iterations
 
 
-def _cell_model(model: "HMMStrategy", members: Array, slots: list[Slot]) -> "HMMStrategy":
+def _cell_model(model: ChainLikelihood, members: Array, slots: list[Slot]) -> ChainLikelihood:
     """A view of the model on one cell's histories, whose parameters are ``slots``. It serves the search alone."""
-    whole, (starts, symbols, n_states) = model.parameters, model._steps
-    held = model._held()[np.argmax(members), model._layout.members]
+    whole, (starts, symbols, n_states) = model.parameters, model.steps
+    held = model.held()[np.argmax(members), model.layout.members]
     fixed = {name: value for name, value in zip(whole.structural, held, strict=True) if not np.isnan(value)}
     bounds = {slot.parameter: slot.bounds for slot in slots}
-    part = model._with_parameters(
-        ParameterMap(whole.declared, whole.shares, int(members.sum()), model._history_design, None, None, fixed, bounds)
+    part = model.with_parameters(
+        ParameterMap(whole.declared, whole.shares, int(members.sum()), model.history_design, None, None, fixed, bounds)
     )
     lengths = np.diff(starts)
-    part._steps = (np.append(0, np.cumsum(lengths[members])), symbols[np.repeat(members, lengths)], n_states)
-    part.nobs = int(np.count_nonzero(part._steps[1] < len(model.actions)))
+    part.steps = (np.append(0, np.cumsum(lengths[members])), symbols[np.repeat(members, lengths)], n_states)
+    part.nobs = int(np.count_nonzero(part.steps[1] < len(model.actions)))
     return part
 
 
 def _climb_cell(
-    part: "HMMStrategy", objective: Objective, start: Array, own: Array, search: Search
+    part: ChainLikelihood, objective: Objective, start: Array, own: Array, search: Search
 ) -> tuple[Array, float, int]:
     if (callback := search.callback) is not None:
 

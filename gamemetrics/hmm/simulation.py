@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.core.columns import relabel
+from gamemetrics.core.data.columns import relabel
 from gamemetrics.core.exceptions import check_count, check_option, listing
-from gamemetrics.core.parameters import read_treatments, select, unknown_parameter
+from gamemetrics.core.parameters.declarations import read_treatments, select, unknown_parameter
 from gamemetrics.core.typing import Array
 from gamemetrics.hmm import _kernel
 from gamemetrics.hmm.layout import Layout

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.core import columns as col
-from gamemetrics.core import plotting
+from gamemetrics.core.data import columns as col
 from gamemetrics.core.exceptions import IdentificationWarning, warn
+from gamemetrics.core.output import plotting
 from gamemetrics.core.typing import Array
 from gamemetrics.hmm import chain
 from gamemetrics.hmm.forecast import Forecast, forecast
@@ -18,7 +18,7 @@ Statistic = Callable[[Array], Array]
 
 
 class StateTables:
-    """A results class supplies ``model``, ``params``, ``_predict_on``, ``_row_probabilities`` and ``_with_spread``.
+    """A results class supplies ``model``, ``params``, ``predict_on``, ``_row_probabilities`` and ``_with_spread``.
 
     Where values differ between subjects, a table's index starts with the ``cell`` or, under covariates, the subject.
     """
@@ -36,14 +36,14 @@ class StateTables:
 
     @property
     def _tables(self) -> Array:
-        return self.model._tables(np.asarray(self.params))
+        return self.model.tables(np.asarray(self.params))
 
     def _groups(self, *families: str) -> tuple[Array, pd.Index | None]:
         """A history to stand for each group that shares these parameters, and the groups' labels."""
         model, panel = self.model, self.model.panel
-        designs = model._designs(*families)
+        designs = model.designs(*families)
         if all(design.kind == "cells" for design in designs):
-            codes, names = model._cells(*families)
+            codes, names = model.cells(*families)
             return col.first_rows(codes), pd.Index(names, name="cell") if designs else None
         labels = panel.subject_labels[panel.history_subject]
         if panel.n_histories > panel.n_subjects:
@@ -52,7 +52,7 @@ class StateTables:
         return np.arange(panel.n_histories), labels
 
     def _family(self, family: str) -> Any:
-        layout = self.model._layout
+        layout = self.model.layout
         (histories, groups), axes = self._groups(family), layout.labels(family)
         values = self._tables[histories][:, layout.positions[family]]
         if family != "pi":
@@ -82,7 +82,7 @@ class StateTables:
         alpha : float
             One minus the intervals' coverage.
         """
-        layout = self.model._layout
+        layout = self.model.layout
         entries, (histories, groups) = layout.estimated, self._groups("P", "pi", "B")
         table = self._with_spread(lambda tables: tables[:, entries], histories, alpha)
         return table.set_axis(_nested(groups, pd.Index([layout.names[i] for i in entries], name="entry")))
@@ -97,7 +97,7 @@ class StateTables:
         alpha : float
             One minus the intervals' coverage.
         """
-        layout = self.model._layout
+        layout = self.model.layout
         (histories, groups), initial, moves = self._groups("P", "pi"), layout.positions["pi"], layout.positions["P"]
         reasons = [chain.reducibility(table[moves], self.model.states) for table in self._tables[histories]]
         found = [g for g, reason in enumerate(reasons) if reason and layout.markov]
@@ -128,8 +128,8 @@ class StateTables:
 
     def _by_period(self, values: Array, labels: Any, rows: Array, by: Any) -> dict[Any, pd.DataFrame]:
         model, panel = self.model, self.model.panel
-        if by is None and any(design.kind == "cells" for design in model._designs("P", "pi", "B")):
-            codes, names = model._cells("P", "pi", "B")
+        if by is None and any(design.kind == "cells" for design in model.designs("P", "pi", "B")):
+            codes, names = model.cells("P", "pi", "B")
             codes = codes[panel.history]
         elif by is None or by is False:
             codes, names = np.zeros(panel.n_rows, dtype=np.intp), [None]
@@ -141,12 +141,12 @@ class StateTables:
 
     def _state_shares(self, by: Any, kind: str) -> dict[Any, pd.DataFrame]:
         everyone = np.ones(self.model.panel.n_rows, dtype=bool)
-        return self._by_period(self._row_probabilities(kind)[0], self.model._layout.labels("pi")[0], everyone, by)
+        return self._by_period(self._row_probabilities(kind)[0], self.model.layout.labels("pi")[0], everyone, by)
 
     def _action_shares(self, by: Any, kind: str) -> dict[Any, pd.DataFrame]:
         model = self.model
-        values = np.hstack([np.eye(len(model.actions))[model._choice], self._row_probabilities(kind)[1]])
-        labels = pd.MultiIndex.from_product([["observed", "fitted"], model._layout.labels("B")[1]])
+        values = np.hstack([np.eye(len(model.actions))[model.choice], self._row_probabilities(kind)[1]])
+        labels = pd.MultiIndex.from_product([["observed", "fitted"], model.layout.labels("B")[1]])
         return self._by_period(values, labels, model.used, by)
 
     def state_shares(self, by: Any = None, kind: str = "smoothed") -> pd.DataFrame:
@@ -243,12 +243,12 @@ class StateTables:
         for axis, (g, a) in zip(axes, pairs, strict=True):
             label, name = f"Probability of {plotting.literal(model.actions[a])}", None if groups is None else groups[g]
             axis.set(xlim=(-0.02, 1.02), xlabel=label, title=_title(name))
-        positions = model._layout.positions["B"]
+        positions = model.layout.positions["B"]
         return figure, [(axis, histories[g], positions[:, a]) for axis, (g, a) in zip(axes, pairs, strict=True)]
 
-    def _state_notes(self) -> list[str]:
+    def state_notes(self) -> list[str]:
         """The known strategies, for the foot of a summary."""
-        states, known = self.model._layout.states, []
+        states, known = self.model.layout.states, []
         for k, (name, strategy) in enumerate(zip(states.names, states.strategies, strict=True)):
             if k not in states.estimated:
                 known.append(f"{name} ({', '.join(f'{chance:.3g}' for chance in strategy)})")

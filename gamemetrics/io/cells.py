@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from gamemetrics.core.columns import combine, first_rows
+from gamemetrics.core.data.columns import combine, first_rows
 from gamemetrics.core.exceptions import MissingDataWarning, warn
 from gamemetrics.core.typing import Array
 from gamemetrics.io.files import TextFile

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.core import plotting
 from gamemetrics.core.exceptions import ConvergenceWarning, InferenceWarning, check_option, warn
+from gamemetrics.core.output import plotting
+from gamemetrics.core.output.tables import Printable, Summary
 from gamemetrics.core.parallel import quietly, root_seed
-from gamemetrics.core.summary import Printable, Summary
 from gamemetrics.montecarlo.replication import read_pvalue
 from gamemetrics.montecarlo.results import MonteCarloResults
 from gamemetrics.montecarlo.runner import monte_carlo
@@ -49,7 +49,7 @@ class PowerResults(Printable):
                 rows.append((changed[0], row[changed[0]], row["power"], gain, cost))
         return pd.DataFrame(rows, columns=["factor", "value", "power", "gain", "choices_ratio"])
 
-    def _warnings(self) -> Counter[str]:
+    def count_warnings(self) -> Counter[str]:
         return sum((Counter(study.warnings) for study in self.studies.values()), Counter())
 
     def summary(self) -> Summary:
@@ -58,7 +58,7 @@ class PowerResults(Printable):
         notes = []
         if "size" in self.table and (high := self.table["size"] > self.alpha + 2 * self.table["size_se"]).any():
             notes.append(f"The test over-rejects in {high.sum()} designs, so its power there is overstated.")
-        notes += [f"{name} in {n} replications." for name, n in self._warnings().items()]
+        notes += [f"{name} in {n} replications." for name, n in self.count_warnings().items()]
         return Summary("Size and Power", facts, [self.table], notes)
 
     def plot(self, x: str = "choices", ax: Any = None) -> Any:
@@ -145,7 +145,7 @@ def power(
     results = PowerResults(pd.DataFrame(rows), studies, list(levels), alpha)
     if total := results.table["failed"].sum():
         warn(f"{total} replications gave no p-value and are left out of the rates. See 'failed'.", InferenceWarning)
-    if total := results._warnings()["ConvergenceWarning"]:
+    if total := results.count_warnings()["ConvergenceWarning"]:
         warn(
             f"In {total} replications a fit did not converge; any p-value it gave counts in the rates. To leave "
             "those out, let test return NaN unless the fit converged.",

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from gamemetrics.core import plotting
 from gamemetrics.core.exceptions import check_alpha, suggest
-from gamemetrics.core.summary import Printable, Summary
+from gamemetrics.core.output import plotting
+from gamemetrics.core.output.tables import Printable, Summary
 from gamemetrics.core.typing import Array
 from gamemetrics.montecarlo.folder import read_folder
 from gamemetrics.montecarlo.replication import OK, Record

@@ -1,20 +1,18 @@
 """How far simulation moves the estimates."""
 
-import copy
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
-from gamemetrics.core.clusters import group_sums
-from gamemetrics.core.curvature import Curvature
-from gamemetrics.core.objective import Objective
-from gamemetrics.core.optimizer import Estimate, Search, maximize
+from gamemetrics.core.data.clusters import group_sums
+from gamemetrics.core.estimation.climbing import Search
+from gamemetrics.core.estimation.curvature import Curvature
+from gamemetrics.core.estimation.estimate import Estimate
+from gamemetrics.core.estimation.objective import Objective
+from gamemetrics.core.estimation.search import maximize
 from gamemetrics.core.typing import Array
-
-if TYPE_CHECKING:
-    from gamemetrics.peer.model import PeerProbitGHK
+from gamemetrics.peer.likelihood import ProbitLikelihood
 
 # Subjects' errors are independent, so each of them adds degrees of freedom and a few sets of draws are enough.
 N_SETS = 4
@@ -22,13 +20,13 @@ N_SETS = 4
 _SMALL_SIGMA = 0.25
 
 
-def simulation_error(model: "PeerProbitGHK", params: Array, bread: Array) -> tuple[Array, Array]:
+def simulation_error(model: ProbitLikelihood, params: Array, bread: Array) -> tuple[Array, Array]:
     """The standard deviation and bias over sets of draws: of each estimate, and last of the log-likelihood.
 
     A change in the score moves the estimate by ``bread``, the inverse information, times that change. The bias falls
     with the number of draws, so it is measured against the likelihood of all the sets together.
     """
-    panel, chain = model.panel, model._chain(model.parameters.values(params))
+    panel, chain = model.panel, model.chain(model.parameters.values(params))
 
     def by_subject(loglike: Array, derivatives: Array) -> Array:
         scores = model.parameters.chain(params, chain.scores(derivatives))
@@ -36,7 +34,7 @@ def simulation_error(model: "PeerProbitGHK", params: Array, bread: Array) -> tup
 
     plain, used = np.empty((2, N_SETS, panel.n_subjects, len(params) + 1))
     for i in range(N_SETS):
-        draws = model._new_draws(f"{model.seed} check {i}")
+        draws = model.new_draws(f"{model.seed} check {i}")
         plain[i] = by_subject(*draws.loglike(chain.table, True, False))
         used[i] = by_subject(*draws.loglike(chain.table, True, True)) if model.bias_adjust else plain[i]
         del draws  # so that the next set does not make three
@@ -60,10 +58,9 @@ def settle_sigma(objective: Objective, estimate: Estimate, search: Search) -> Es
             at_zero[j] = estimate.value + objective.value(params - 2 * own) <= 2 * objective.value(params - own)
     if not at_zero.any():
         return estimate
-    held, names = copy.copy(parameters), [name for name, zero in zip(parameters.names, at_zero, strict=True) if zero]
-    held.slots = [replace(slot, value=0.0) if slot.name in names else slot for slot in parameters.slots]
-    held._finish()
-    restricted = replace(objective, model=objective.model._with_parameters(held))
+    names = [name for name, zero in zip(parameters.names, at_zero, strict=True) if zero]
+    held = parameters.holding(dict.fromkeys(names, 0.0))
+    restricted = replace(objective, model=objective.model.with_parameters(held))
     refit = maximize(restricted, [params[~at_zero]], replace(search, disp=False, callback=None))
     assert refit.curvature is not None
     widen = np.eye(len(params))[:, ~at_zero]

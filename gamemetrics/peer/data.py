@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from gamemetrics.core import columns as col
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.data.formula import Terms
+from gamemetrics.core.data.panel import Panel
+from gamemetrics.core.data.source import EXOG, Source
 from gamemetrics.core.exceptions import GameMetricsWarning, listing, plain, warn
-from gamemetrics.core.formula import Terms
-from gamemetrics.core.panel import Panel
-from gamemetrics.core.source import EXOG, Source
 from gamemetrics.core.typing import Array
 from gamemetrics.peer.lags import Timeline, formula_helpers, peer_means
 

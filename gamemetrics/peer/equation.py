@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gamemetrics.core.parameters import Parameter
+from gamemetrics.core.parameters.declarations import Parameter
 from gamemetrics.core.typing import Array
 from gamemetrics.peer import _kernel
 from gamemetrics.peer.data import Sample
@@ -142,7 +142,7 @@ class Chain:
     """``table`` is what the kernels take; ``scores`` turns their derivatives into structural ones."""
 
     def __init__(self, equation: Equation, values: Array, rows: Rows) -> None:
-        self._equation, self._rows = equation, rows
+        self.equation, self._rows = equation, rows
         self.exog, self._by_discount = equation.regressors(values, rows)
         self.table = table = np.zeros((len(rows.rows), 6))
         slopes = values[:, equation.coefficients].take(rows.history, axis=0)
@@ -154,7 +154,7 @@ class Chain:
 
     def row_scores(self, derivatives: Array) -> Array:
         """Each row's part of the score, from derivatives with respect to its index, loading, carry and scale."""
-        equation, (index, loading, carry, scale) = self._equation, derivatives.T
+        equation, (index, loading, carry, scale) = self.equation, derivatives.T
         scores = np.empty((len(index), len(equation.parameters)), order="F")
         scores[:, equation.coefficients] = self.exog * index[:, None]
         for name, slope in self._by_loading.items():
@@ -169,6 +169,6 @@ class Chain:
         """The same, summed by history."""
         history = self._rows.history
         first = np.flatnonzero(np.diff(history, prepend=-1))
-        totals = np.zeros((self._equation.sample.panel.n_histories, len(self._equation.parameters)))
+        totals = np.zeros((self.equation.sample.panel.n_histories, len(self.equation.parameters)))
         totals[history[first]] = np.add.reduceat(self.row_scores(derivatives), first)
         return totals

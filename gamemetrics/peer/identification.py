@@ -4,9 +4,9 @@ import numpy as np
 from scipy import optimize, special
 from statsmodels.tools import sm_exceptions
 
+from gamemetrics.core.data.formula import refuse_collinear
 from gamemetrics.core.exceptions import listing
-from gamemetrics.core.formula import refuse_collinear
-from gamemetrics.core.parameter_map import ParameterMap
+from gamemetrics.core.parameters.mapping import ParameterMap
 from gamemetrics.core.typing import Array
 from gamemetrics.peer.equation import INDEX, Equation
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from gamemetrics.core import columns as col
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.data.panel import Panel
 from gamemetrics.core.exceptions import check_count
-from gamemetrics.core.panel import Panel
 from gamemetrics.core.typing import Array, Helpers
 
 

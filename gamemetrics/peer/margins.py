@@ -1,20 +1,18 @@
 """Average marginal effects, with the interface of statsmodels' ``DiscreteMargins``."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from gamemetrics.core.estimation.differences import differentiate
 from gamemetrics.core.exceptions import check_option, is_number, suggest
-from gamemetrics.core.objective import differentiate
-from gamemetrics.core.summary import Printable, Summary
+from gamemetrics.core.output.tables import Printable, Summary
+from gamemetrics.core.results import PanelResults
 from gamemetrics.core.typing import Array
 from gamemetrics.peer.identification import probit_terms
-
-if TYPE_CHECKING:
-    from gamemetrics.peer.results import PeerProbitResults
 
 _METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 
@@ -23,8 +21,8 @@ class _Effects:
     """The effects as a function of the parameters."""
 
     def __init__(self, model: Any, params: Array, options: dict[str, Any]) -> None:
-        self.parameters, self.equation, self.options = model.parameters, model._equation, options
-        self.rows = self.equation.select(model.used & model._sample.main)
+        self.parameters, self.equation, self.options = model.parameters, model.equation, options
+        self.rows = self.equation.select(model.used & model.sample.main)
         self.regressors = model.parameters.structural[: self.equation.n_main]
         exog = self._exog(self.parameters.values(params))
         self.constant = (np.ptp(exog, axis=0) == 0) & (exog[0] != 0)
@@ -102,9 +100,7 @@ class MarginalEffects(Printable):
     margeff_options : dict
     """
 
-    def __init__(
-        self, results: "PeerProbitResults", at: str, method: str, atexog: Any, dummy: bool, count: bool
-    ) -> None:
+    def __init__(self, results: PanelResults, at: str, method: str, atexog: Any, dummy: bool, count: bool) -> None:
         at, method = str(at).lower(), str(method).lower()
         check_option("at", at, ("overall", "mean", "median", "zero", "all"))
         check_option("method", method, _METHODS)
@@ -160,11 +156,11 @@ class MarginalEffects(Printable):
     @property
     def pvalues(self) -> Array:
         """Two-sided p-values, from t if the results use it."""
-        return self.results._two_sided(self.tvalues)
+        return self.results.two_sided(self.tvalues)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Lower and upper limits, a row per effect."""
-        half = self.results._critical(alpha) * self.margeff_se
+        half = self.results.critical(alpha) * self.margeff_se
         return np.column_stack([self.margeff - half, self.margeff + half])
 
     def _frame(self, alpha: float, headings: list[str]) -> pd.DataFrame:
@@ -183,7 +179,7 @@ class MarginalEffects(Printable):
         table = self._frame(alpha, ["std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
         for name in table.columns[2:4]:
             table[name] = [f"{value:.3f}" for value in table[name]]
-        facts = {"Dep. Variable": results._facts["outcome"], "Method": options["method"], "At": options["at"]}
+        facts = {"Dep. Variable": results.facts["outcome"], "Method": options["method"], "At": options["at"]}
         facts["Covariance Type"] = results.cov_type
         notes = [f"Discrete changes: {', '.join(self._discrete)}."] if self._discrete else []
         if options["atexog"]:

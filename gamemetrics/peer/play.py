@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from gamemetrics.core.source import Source
+from gamemetrics.core.data.source import Source
 from gamemetrics.core.typing import Array
 from gamemetrics.peer.equation import CARRY, INDEX, LOADING, SCALE, Equation
 from gamemetrics.peer.lags import peer_means

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.core import plotting
 from gamemetrics.core.exceptions import IdentificationWarning, IntegrationWarning, listing, warn
+from gamemetrics.core.output import plotting
 from gamemetrics.core.results import PanelResults
 from gamemetrics.peer import accuracy, identification
 from gamemetrics.peer.margins import MarginalEffects
@@ -29,18 +29,18 @@ class PeerProbitResults(PanelResults):
         ``sd`` and ``bias`` are over sets of draws, for the same data. ``ratio`` is the root of their summed squares
         over the nonrobust standard error. The standard errors do not include this error.
         """
-        table = self.extras.get("simulation_error", np.zeros((len(self._names), 3)))
-        return pd.DataFrame(table, index=self._names, columns=["sd", "bias", "ratio"], copy=True)
+        table = self.extras.get("simulation_error", np.zeros((len(self.param_names), 3)))
+        return pd.DataFrame(table, index=self.param_names, columns=["sd", "bias", "ratio"], copy=True)
 
     @property
     def integration_error(self) -> float:
         """The size of the error in ``llf``: a root mean square over draws, or the change with finer quadrature."""
         return float(self.extras.get("integration_error", 0.0))
 
-    def _check_fit(self) -> None:
+    def check_fit(self) -> None:
         model, close = self.model, []
         if troubled := {*self.diverging, *self.not_identified}:
-            close = identification.nearly_collinear(model._equation, model.parameters, self.params)
+            close = identification.nearly_collinear(model.equation, model.parameters, self.params)
         if close:
             self.extras["nearly_collinear"] = close
             warn(
@@ -51,21 +51,21 @@ class PeerProbitResults(PanelResults):
             )
         # Their large, offsetting coefficients would pass for a maximum at infinity.
         if not close or troubled - set(close):
-            super()._check_fit()
-        if self.model._simulated:
+            super().check_fit()
+        if self.model.simulated:
             self._check_draws()
         elif self.model.errors != "iid":
             self._check_nodes()
 
     def _check_draws(self) -> None:
-        model, curvature = self.model, self._estimate.curvature
+        model, curvature = self.model, self.estimate.curvature
         assert curvature is not None
         bread = curvature.inverse(damped=True)
         with np.errstate(all="ignore"):
             sd, bias = accuracy.simulation_error(model, self.params, bread)
             error = np.hypot(sd, bias)
             table = np.column_stack([sd[:-1], bias[:-1], error[:-1] / np.sqrt(np.diag(bread))])
-        table[curvature.pinned | curvature.unidentified | np.isin(self._names, self.diverging)] = np.nan
+        table[curvature.pinned | curvature.unidentified | np.isin(self.param_names, self.diverging)] = np.nan
         self.extras.update(simulation_error=table, integration_error=error[-1])
         name, ratio = self._worst()
         if ratio > _MATTERS and self.converged:
@@ -83,8 +83,8 @@ class PeerProbitResults(PanelResults):
 
     def _check_nodes(self) -> None:
         model, values = self.model, self._values
-        levels = model._levels(values)
-        nodes = model._quadrature(model._chain(values)).node_counts(levels)
+        levels = model.levels(values)
+        nodes = model.quadrature(model.chain(values)).node_counts(levels)
         self.extras.update(n_nodes=nodes, integration_error=float(levels.error.sum()))
         # A large sample's small errors add up, but its standard errors are no more affected by them.
         if not self.integration_error < _QUADRATURE_MATTERS * max(1, self.n_subjects / 1000):
@@ -95,30 +95,30 @@ class PeerProbitResults(PanelResults):
                 IntegrationWarning,
             )
 
-    def _details(self) -> dict[str, Any]:
+    def summary_details(self) -> dict[str, Any]:
         model = self.model
         details = {"Counts as 1": str(model.success), "Dynamics": model.dynamics or "none", "Errors": model.errors}
         details["Initial Conditions"] = model.initial
-        if model._simulated:
+        if model.simulated:
             details["Integration"] = f"GHK, {model.draws} {model.sampler}"
         elif model.errors != "iid":
             details["Integration"] = "quadrature"
         return details
 
-    def _notes(self) -> list[str]:
+    def summary_notes(self) -> list[str]:
         model, notes = self.model, []
         if close := self.extras.get("nearly_collinear"):
             notes.append(f"Nearly collinear, which can pass for divergence: {', '.join(close)}. Centre the covariates.")
         if model.initial == "wooldridge":
             notes.append("The likelihood is conditional on each history's first choice, y0.")
-        if model._simulated:
+        if model.simulated:
             name, ratio = self._worst()
             estimates = f"at most {ratio:.2f} standard errors ({name}) in the estimates, and " if name else ""
             adjusted = ", after bias adjustment" * model.bias_adjust
             notes.append(f"Simulation error{adjusted}: {estimates}{self.integration_error:.2g} in the log-likelihood.")
         elif model.errors != "iid":
             effect, grid = self.extras["n_nodes"]
-            nodes = [str(effect)] * model._equation.has_effect + [str(grid)] * (grid > 0)
+            nodes = [str(effect)] * model.equation.has_effect + [str(grid)] * (grid > 0)
             size = f"up to {' x '.join(nodes)} nodes" if nodes else "no nodes"
             notes.append(f"Quadrature with {size}; error in the log-likelihood about {self.integration_error:.0e}.")
         return notes
@@ -176,7 +176,7 @@ class PeerProbitResults(PanelResults):
             labels = list(index)
         own = np.where(codes[:, None] == np.arange(len(labels)), 1.0, np.nan)
         names = [", ".join(map(str, label)) if isinstance(label, tuple) else label for label in labels]
-        series = (model._choice, self.predict().to_numpy()[panel.order])
+        series = (model.choice, self.predict().to_numpy()[panel.order])
         figure, (axis,) = plotting.figure_and_axes(ax)
         plotting.draw_shares(
             axis, *(plotting.means_by_period(panel, own * s[:, None], names, model.used) for s in series)

@@ -8,10 +8,10 @@ import pandas as pd
 import patsy
 from scipy import special
 
-from gamemetrics.core.columns import relabel
+from gamemetrics.core.data.columns import relabel
+from gamemetrics.core.data.source import Source
 from gamemetrics.core.exceptions import check_count, check_option
-from gamemetrics.core.parameters import draw_values, read_treatments
-from gamemetrics.core.source import Source
+from gamemetrics.core.parameters.declarations import draw_values, read_treatments
 from gamemetrics.peer.model import PeerProbitGHK
 
 #: The true values in the Monte Carlo study of Liu, Kagel and Lee. Their Polya model adds a discount of 0.7.
@@ -74,7 +74,7 @@ def simulate(
     n, declared = model.panel.n_subjects // len(arms), model.parameters.declared
     absent = {parameter.name: 0.0 for parameter in declared if parameter.name != "discount"}
     values = np.vstack([draw_values(declared, [params, own], absent, n, rng) for own in arms.values()])
-    return model._simulate(values, rng).drop(columns=["treatment"] * (not treatments))
+    return model.draw_table(values, rng).drop(columns=["treatment"] * (not treatments))
 
 
 def _sizes(n_groups: int, group_size: Any) -> list[int]:

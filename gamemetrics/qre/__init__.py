@@ -1,13 +1,10 @@
-"""Quantal response equilibrium: tests of the hypothesis (Melo, Pogorelskiy and Shum), and its logit form."""
+"""The logit quantal response equilibrium. The tests of ``gamemetrics.cyclic`` are offered here too."""
 
+from gamemetrics import _moved
 from gamemetrics.qre.branch import PathFollowingError, logit_equilibrium, principal_branch
-from gamemetrics.qre.cyclic import QRECyclicTest
-from gamemetrics.qre.inequality_results import QRECyclicTestResults, QRERankTestResults
 from gamemetrics.qre.model import LogitQRE
-from gamemetrics.qre.rank import QRERankTest
 from gamemetrics.qre.results import LogitQREResults
 from gamemetrics.qre.simulation import simulate
-from gamemetrics.qre.subject_results import QRERiskProfile, QRESubjectResults
 
 __all__ = [
     "LogitQRE",
@@ -23,3 +20,5 @@ __all__ = [
     "principal_branch",
     "simulate",
 ]
+
+__getattr__ = _moved.attributes_of(__name__)

@@ -1,9 +1,5 @@
 from gamemetrics.core.typing import Array
 
-def expected_payoffs(
-    shape: Array, owner: Array, edges: Array, tables: Array, seats: Array, strategies: Array
-) -> tuple[Array, Array]: ...
-
 class System:
     def __init__(
         self, shape: Array, owner: Array, edges: Array, tables: Array, seats: Array, rates: Array, shares: Array

@@ -1,14 +1,11 @@
-"""Expected payoffs, and the principal branch of the logit equilibrium by path following.
-
-A game is flat here: ``shape`` holds each seat's number of actions, and a table holds one seat's
-utilities in C order. Seat s draws its action from block ``owner[s]`` of a strategy vector, whose
-blocks end at ``edges``. A point on the branch is z = (log strategies, t).
-"""
+"""The principal branch of the logit equilibrium by path following. A point on it is z = (log strategies, t)."""
 
 from libc.math cimport INFINITY, exp, fabs, log, sqrt
 from libc.string cimport memcpy, memset
 
 import numpy as np
+
+include "../games/_payoffs.pxi"
 
 cdef double TOLERANCE = 1e-9
 # Lengths are relative: each coordinate is divided by 1 + its size.
@@ -17,73 +14,6 @@ cdef double LEAST_COSINE = 0.98
 cdef double SHORTEST_STEP = 1e-11
 # Turning points and bifurcations are approached to within this, so that a near miss is not taken for a crossing.
 cdef double EVENT_STEP = 1e-3
-
-
-cdef struct Layout:
-    Py_ssize_t n_seats, n_cells, n, width
-    const Py_ssize_t* shape
-    const Py_ssize_t* owner
-    const Py_ssize_t* edges
-    Py_ssize_t* digits
-
-
-cdef void expect(Layout* g, const double* table, Py_ssize_t seat, const double* sigma, double* u,
-                 double* slope) noexcept nogil:
-    """Each action's expected utility, and its derivatives with respect to the strategies (width x n)."""
-    cdef Py_ssize_t cell, s, other, own
-    cdef double weight
-    memset(u, 0, g.width * sizeof(double))
-    memset(slope, 0, g.width * g.n * sizeof(double))
-    memset(g.digits, 0, g.n_seats * sizeof(Py_ssize_t))
-    for cell in range(g.n_cells):
-        own, weight = g.digits[seat], table[cell]
-        for s in range(g.n_seats):
-            if s != seat:
-                weight *= sigma[g.edges[g.owner[s]] + g.digits[s]]
-        u[own] += weight
-        for other in range(g.n_seats):
-            if other != seat:
-                weight = table[cell]
-                for s in range(g.n_seats):
-                    if s != seat and s != other:
-                        weight *= sigma[g.edges[g.owner[s]] + g.digits[s]]
-                slope[own * g.n + g.edges[g.owner[other]] + g.digits[other]] += weight
-        for s in range(g.n_seats - 1, -1, -1):
-            g.digits[s] += 1
-            if g.digits[s] < g.shape[s]:
-                break
-            g.digits[s] = 0
-
-
-cdef Layout lay_out(const Py_ssize_t[::1] shape, const Py_ssize_t[::1] owner, const Py_ssize_t[::1] edges,
-                    Py_ssize_t[::1] digits):
-    cdef Layout g
-    cdef Py_ssize_t s
-    g.n_seats, g.n_cells, g.n, g.width = shape.shape[0], 1, edges[edges.shape[0] - 1], 0
-    g.shape, g.owner, g.edges, g.digits = &shape[0], &owner[0], &edges[0], &digits[0]
-    for s in range(g.n_seats):
-        g.n_cells *= shape[s]
-        g.width = max(g.width, shape[s])
-    return g
-
-
-def expected_payoffs(const Py_ssize_t[::1] shape, const Py_ssize_t[::1] owner, const Py_ssize_t[::1] edges,
-                     const double[:, ::1] tables, const Py_ssize_t[::1] seats, const double[:, ::1] strategies):
-    """Expected utilities and their derivatives for each table, against its own row of ``strategies``."""
-    cdef Py_ssize_t[::1] digits = np.empty(shape.shape[0], dtype=np.intp)
-    cdef Layout g = lay_out(shape, owner, edges, digits)
-    cdef Py_ssize_t k, n_tables = tables.shape[0]
-    if (tables.shape[1], strategies.shape[1], strategies.shape[0], seats.shape[0]) != (
-        g.n_cells, g.n, n_tables, n_tables
-    ):
-        raise ValueError("The tables, seats and strategies do not fit the game.")
-    payoffs, slopes = np.empty((n_tables, g.width)), np.empty((n_tables, g.width, g.n))
-    cdef double[:, ::1] u = payoffs
-    cdef double[:, :, ::1] slope = slopes
-    with nogil:
-        for k in range(n_tables):
-            expect(&g, &tables[k, 0], seats[k], &strategies[k, 0], &u[k, 0], &slope[k, 0, 0])
-    return payoffs, slopes
 
 
 cdef int solve(double* a, double* b, Py_ssize_t n) noexcept nogil:

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gamemetrics.core.exceptions import checked_number
 from gamemetrics.core.typing import Array
 from gamemetrics.games import Game
+from gamemetrics.games.forms import Form, spread
 from gamemetrics.qre import _kernel
-from gamemetrics.qre.forms import Form, checked_number
 
 # Lambda times the payoffs' spread, beyond which play is taken to be at its Nash limit.
 LIMIT = 1e6
@@ -19,11 +20,6 @@ _STEP, _FINE_STEP = 0.25, 0.04
 
 class PathFollowingError(RuntimeError):
     """The principal branch could not be followed as far as was needed."""
-
-
-def spread(tables: Array) -> float:
-    """The size of centred utilities: with two actions, the most that a choice can gain."""
-    return 2 * float(np.abs(tables).max()) or 1.0
 
 
 class Branch:

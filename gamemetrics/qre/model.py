@@ -7,27 +7,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.core import columns as col
-from gamemetrics.core.curvature import Curvature
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.data.counts import read_counts
+from gamemetrics.core.data.seats import read_seats
+from gamemetrics.core.data.source import as_table
+from gamemetrics.core.estimation.climbing import Search
+from gamemetrics.core.estimation.curvature import Curvature
+from gamemetrics.core.estimation.estimate import Estimate
+from gamemetrics.core.estimation.objective import LIKELIHOOD, Objective
+from gamemetrics.core.exceptions import checked_number
 from gamemetrics.core.model import PanelModel
-from gamemetrics.core.objective import LIKELIHOOD, Objective
-from gamemetrics.core.optimizer import Estimate, Search
-from gamemetrics.core.parameters import Parameter
-from gamemetrics.core.roles import read_seats
-from gamemetrics.core.source import as_table
+from gamemetrics.core.parameters.declarations import Parameter
 from gamemetrics.core.typing import Array, Columns
 from gamemetrics.games import Game
+from gamemetrics.games.forms import Form, spread
 from gamemetrics.qre import redraw
-from gamemetrics.qre.branch import LIMIT, Branch, spread
-from gamemetrics.qre.counts import read_counts
-from gamemetrics.qre.forms import Form, checked_number
-from gamemetrics.qre.populations import Census, Matching
+from gamemetrics.qre.branch import LIMIT, Branch
+from gamemetrics.qre.data import Census, Matching
 from gamemetrics.qre.response import Players, Response, equilibrium
 from gamemetrics.qre.results import EMPIRICAL, LogitQREResults
 from gamemetrics.qre.search import Line, Peak, maximize_to_nash
 
 
-class LogitQRE(PanelModel):
+class LogitQRE(PanelModel[LogitQREResults]):
     """The logit quantal response equilibrium of one game or several, on the principal branch.
 
     ``fit()`` is maximum likelihood. ``fit(objective="empirical")`` lets players respond to the
@@ -89,8 +91,25 @@ class LogitQRE(PanelModel):
         missing: str = "warn",
         **unknown: Any,
     ) -> None:
-        super().__init__(endog, exog, **self._given(locals()))
-        keywords, panel = self._keywords, self.panel
+        super().__init__(
+            endog,
+            exog,
+            game=game,
+            games=games,
+            game_by=game_by,
+            role=role,
+            count=count,
+            subject=subject,
+            period=period,
+            group=group,
+            risk_aversion=risk_aversion,
+            vary=vary,
+            fixed=fixed,
+            bounds=bounds,
+            missing=missing,
+            **unknown,
+        )
+        keywords, panel = self.keywords, self.panel
         self._seats = seats = read_seats(panel, game, games, keywords["game_by"], keywords["role"])
         self._forms = [Form.of(g, role is not None, label) for g, label in zip(seats.games, seats.labels, strict=True)]
         self.actions = list(dict.fromkeys(action for g in seats.games for own in g.actions for action in own))
@@ -99,13 +118,13 @@ class LogitQRE(PanelModel):
         if count is not None:
             self.frequency = read_counts(panel, keywords["count"], seats, choice)
             used &= self.frequency > 0
-        self._played = [self._forms[g] for g in np.unique(seats.game)]
+        self.played = [self._forms[g] for g in np.unique(seats.game)]
         # Tracing is most of the work, and the branch of a common lambda does not depend on its value.
         self._common = lru_cache(maxsize=4 * len(self._forms))(Branch.common)
-        self._matching: Matching = None  # type: ignore[assignment]
+        self.matching: Matching = None  # type: ignore[assignment]
         # A table for prediction needs no choices.
         absent = (choice < 0) & (self.source.parent is None)
-        self._declare(self._parameters(risk_aversion), choice, used=used, absent=absent)
+        self.declare(self._parameters(risk_aversion), choice, used=used, absent=absent)
         self._lone = [(slot.parameter, slot.cell, slot.term) for slot in self.parameters.free_slots] == [
             ("lambda", None, None)
         ] and not self.parameters.designs
@@ -116,37 +135,37 @@ class LogitQRE(PanelModel):
         more, r = [], None
         if risk_aversion is not None and risk_aversion is not False:
             held = None if risk_aversion is True else checked_number("risk_aversion", risk_aversion)
-            for form in self._played:
+            for form in self.played:
                 form.check_risk_aversion(held or 0.0)
             upper = self.source.remember(
-                "highest r", lambda: 1.0 if any((form.payoffs == 0).any() for form in self._played) else np.inf
+                "highest r", lambda: 1.0 if any((form.payoffs == 0).any() for form in self.played) else np.inf
             )
             more = [Parameter("r", 0.0, (-np.inf, upper), None, (-0.2, 0.7), 0.5, 1e-6, held=held, off=0.0)]
-            fixed = self._keywords["fixed"]
+            fixed = self.keywords["fixed"]
             r = held if held is not None else fixed.get("r", 0.0) if isinstance(fixed, Mapping) else 0.0
             r = min(checked_number("fixed['r']", r), upper - 1e-6)
         scale = 4 / max(self._spreads(r))
         return [Parameter("lambda", scale, (0, np.inf), None, (0.1 * scale, 6 * scale), scale, follows=True), *more]
 
     def _spreads(self, r: float | None) -> list[float]:
-        return [spread(form.common_tables(r)) for form in self._played]
+        return [spread(form.common_tables(r)) for form in self.played]
 
-    def _index_profiles(self) -> None:
-        if self._matching is None:
-            self._matching = Matching(self.source, self.panel, self._seats, self.used, self.parameters, self._keywords)
+    def index_profiles(self) -> None:
+        if self.matching is None:
+            self.matching = Matching(self.source, self.panel, self._seats, self.used, self.parameters, self.keywords)
         else:
-            self._matching, self._lone = self._matching.following(self.parameters), False
+            self.matching, self._lone = self.matching.following(self.parameters), False
         self._censuses: dict[str, Census] = {}
         self._peaks: list[Peak | None] = []
         self._census(LIKELIHOOD)
 
     def _census(self, objective: str) -> Census:
         if objective not in self._censuses:
-            parts = (self._forms, self.parameters.profiles(), self._choice, self._choices_per_row())
-            self._censuses[objective] = self._matching.census(*parts, merge=objective == LIKELIHOOD)
+            parts = (self._forms, self.parameters.profiles(), self.choice, self.choices_per_row())
+            self._censuses[objective] = self.matching.census(*parts, merge=objective == LIKELIHOOD)
         return self._censuses[objective]
 
-    def _players(self, values: Array, objective: str, params: Array | None = None) -> list[Players]:
+    def players(self, values: Array, objective: str, params: Array | None = None) -> list[Players]:
         """Each population's types at ``values``, with derivatives if ``params`` is given."""
         populations = self._census(objective).populations
         rows = np.concatenate([people.rows for people in populations])
@@ -156,42 +175,42 @@ class LogitQRE(PanelModel):
             jacobian = np.array([self.parameters.chain(params, np.tile(unit, (len(rows), 1)), rows) for unit in units])
         return [Players.at(people, values[people.rows], jacobian[:, people.types]) for people in populations]
 
-    def _branch(self, players: Players) -> Branch:
+    def branch(self, players: Players) -> Branch:
         if not players.alike:
             return players.ray()
         return self._common(players.population.form, None if players.r is None else float(players.r[0]))
 
-    def _respond(self, players: Players, objective: str, score: bool = False) -> Response:
+    def respond(self, players: Players, objective: str, score: bool = False) -> Response:
         if objective == EMPIRICAL:
             return Response(players, players.population.observed, score)
-        return equilibrium(players, self._branch(players), score)
+        return equilibrium(players, self.branch(players), score)
 
-    def _evaluate(
+    def evaluate(
         self, values: Array, *, score: bool, by_row: bool = False, params: Any = None, objective: str = LIKELIHOOD
     ) -> tuple[Array, Any]:
-        census, width = self._census(objective), max(form.width for form in self._played)
+        census, width = self._census(objective), max(form.width for form in self.played)
         logp, scores = np.zeros((census.n_types, width)), np.zeros((census.n_types, width, len(self.param_names)))
-        for players in self._players(values, objective, params if score else None):
+        for players in self.players(values, objective, params if score else None):
             people = players.population
             place = people.types, slice(people.form.width)
             if not np.isfinite(players.tables).all():
                 logp[place] = scores[place] = np.nan
             elif people.counts.any():
-                response = self._respond(players, objective, score)
+                response = self.respond(players, objective, score)
                 logp[place] = response.logp
                 if score:
                     scores[place] = (
                         response.two_step_scores() if objective == EMPIRICAL else response.equilibrium_scores()
                     )
-        weight, entry = self._choices_per_row(), census.row_type * width + np.maximum(self._choice, 0)
+        weight, entry = self.choices_per_row(), census.row_type * width + np.maximum(self.choice, 0)
         if not score:
             return weight * logp.ravel()[entry], None
         return weight * logp.ravel()[entry], weight[:, None] * scores.reshape(logp.size, -1)[entry]
 
-    def _kernel(self, values: Array, objective: str) -> Any:
-        return partial(self._evaluate, objective=objective)
+    def kernel_at(self, values: Array, objective: str) -> Any:
+        return partial(self.evaluate, objective=objective)
 
-    def _objective_options(self, objective: str, seed: Any, given: dict[str, Any]) -> dict[str, Any]:
+    def objective_options(self, objective: str, seed: Any, given: dict[str, Any]) -> dict[str, Any]:
         for people in self._census(EMPIRICAL).populations if objective == EMPIRICAL else ():
             for block in people.form.block[np.isnan(people.observed) & people.counts.any()]:
                 raise ValueError(
@@ -199,7 +218,7 @@ class LogitQRE(PanelModel):
                     f"observations in {people.form.name} with {self.panel.where(people.rows[0])}. Add them, or leave "
                     "out objective=."
                 )
-        return super()._objective_options(objective, seed, given)
+        return super().objective_options(objective, seed, given)
 
     def _scan(self) -> list[Peak | None]:
         """For each free parameter that is a lambda, its best value if all players had it."""
@@ -220,15 +239,15 @@ class LogitQRE(PanelModel):
             self._peaks = peaks
         return self._peaks
 
-    def _starts(self, n_starts: int, seed: Any) -> list[Array]:
-        starts = super()._starts(n_starts, seed)
+    def starting_points(self, n_starts: int, seed: Any) -> list[Array]:
+        starts = super().starting_points(n_starts, seed)
         for j, peak in enumerate(self._scan()):
             # Near the Nash limit the likelihood is too flat for other parameters to be searched from there.
             if peak is not None and (self._lone or peak.level < 50 * self.parameters.region.scale[j]):
                 starts[0][j] = peak.level
         return starts
 
-    def _maximize(self, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
+    def maximize(self, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
         peak = self._peaks[0] if self._lone and self._peaks else None
         from_peak = peak is not None and starts[0][0] == peak.level
         if objective.name == EMPIRICAL:
@@ -246,56 +265,56 @@ class LogitQRE(PanelModel):
 
     def _beyond_limit(self, params: Array) -> float:
         """A lambda at which every game is at its Nash limit."""
-        players = self._players(self.parameters.values(params), LIKELIHOOD)
+        players = self.players(self.parameters.values(params), LIKELIHOOD)
         return 1.01 * LIMIT / min(spread(each.tables) for each in players)
 
     def _reweighted(self, weights: Array) -> "LogitQRE":
         """A view in which resampling changes the observed frequencies too."""
-        view = self._with_parameters(self.parameters)
+        view = self.with_parameters(self.parameters)
         # A role that was dropped altogether keeps its frequencies, for the others to respond to.
-        view.frequency = self._choices_per_row() * np.maximum(weights, 1e-12)
+        view.frequency = self.choices_per_row() * np.maximum(weights, 1e-12)
         return view
 
-    def _on(self, data: Any, **keywords: Any) -> Any:
-        outcome, count = self.source.outcome, keywords.get("count", self._keywords["count"])
+    def on_table(self, data: Any, **keywords: Any) -> Any:
+        outcome, count = self.source.outcome, keywords.get("count", self.keywords["count"])
         # An equilibrium does not depend on past choices, so new rows may come without any.
         if data is not None and str(outcome).isidentifier() and outcome not in (data := as_table(data)):
             data[outcome] = np.nan
             if isinstance(count, str) and count not in data:
                 data[count] = np.nan
-        return super()._on(data, **keywords)
+        return super().on_table(data, **keywords)
 
-    def _treatments(self) -> list[Array]:
-        return [*super()._treatments(), self._seats.game]
+    def treatments(self) -> list[Array]:
+        return [*super().treatments(), self._seats.game]
 
     def _probabilities(self, values: Array) -> tuple[Array, Array]:
         """Each panel row's equilibrium probabilities, and the place in ``actions`` of each (-1 for none)."""
-        census, width = self._census(LIKELIHOOD), max(form.width for form in self._played)
+        census, width = self._census(LIKELIHOOD), max(form.width for form in self.played)
         p, place = np.zeros((census.n_types, width)), np.full((census.n_types, width), -1)
-        for players in self._players(values, LIKELIHOOD):
+        for players in self.players(values, LIKELIHOOD):
             people = players.population
-            p[people.types, : people.form.width] = self._respond(players, LIKELIHOOD).p
+            p[people.types, : people.form.width] = self.respond(players, LIKELIHOOD).p
             places = np.full((people.form.n_blocks, width), -1)
             for block, actions in enumerate(people.form.actions):
                 places[block, : len(actions)] = [self.actions.index(action) for action in actions]
             place[people.types] = places[people.blocks]
         return p[census.row_type], place[census.row_type]
 
-    def _predict(self, values: Array) -> pd.DataFrame:
+    def choice_probabilities(self, values: Array) -> pd.DataFrame:
         return self.panel.by_action(*self._probabilities(values), self.actions, 0.0)
 
-    def _simulate(self, values: Array, rng: np.random.Generator) -> pd.DataFrame:
+    def draw_table(self, values: Array, rng: np.random.Generator) -> pd.DataFrame:
         p, place = self._probabilities(values)
         sizes = (place >= 0).sum(axis=1)
         if self.frequency is None:
             drawn = place[np.arange(len(p)), np.minimum(redraw.choices(p, rng), sizes - 1)]
-            return self._with_choices(np.where(self._choice >= 0, drawn, -1), self.actions)
-        count, table = self._keywords["count"], self.source.table.copy()
+            return self.with_choices(np.where(self.choice >= 0, drawn, -1), self.actions)
+        count, table = self.keywords["count"], self.source.table.copy()
         cell = self._census(EMPIRICAL).row_type
-        if self._keywords["subject"] is not None:
+        if self.keywords["subject"] is not None:
             cell = col.combine([cell, self.panel.subject])
         others = table.drop(columns=[count, self.source.outcome]).iloc[self.panel.order]
-        drawn = redraw.counts(self.frequency, self._choice, p, sizes, cell, others, self.panel.where, rng)
+        drawn = redraw.counts(self.frequency, self.choice, p, sizes, cell, others, self.panel.where, rng)
         whole = pd.api.types.is_integer_dtype(table[count])
         table[count] = self.panel.unsort(drawn.round().astype(np.int64) if whole else drawn)
         return table

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from gamemetrics.core import columns as col
+from gamemetrics.core.data import columns as col
 from gamemetrics.core.typing import Array
 
 

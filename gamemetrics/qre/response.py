@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gamemetrics.core.typing import Array
-from gamemetrics.qre.branch import LIMIT, Branch, spread
-from gamemetrics.qre.populations import Population
+from gamemetrics.games.forms import spread
+from gamemetrics.qre.branch import LIMIT, Branch
+from gamemetrics.qre.data import Population
 
 
 @dataclass

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.core import plotting
+from gamemetrics.core.estimation.objective import LIKELIHOOD
 from gamemetrics.core.exceptions import ConvergenceWarning, listing, warn
-from gamemetrics.core.objective import LIKELIHOOD
+from gamemetrics.core.output import plotting
+from gamemetrics.core.output.tables import Summary, Summary2
 from gamemetrics.core.results import PanelResults
-from gamemetrics.core.summary import Summary, Summary2
-from gamemetrics.qre.branch import spread
+from gamemetrics.games.forms import spread
 from gamemetrics.qre.response import Players
 
 EMPIRICAL = "empirical"
@@ -26,15 +26,15 @@ class LogitQREResults(PanelResults):
         """The lambdas that run to infinity. Their entries in ``params`` only stand in for that limit."""
         return list(self.extras["at_nash"])
 
-    def _check_fit(self) -> None:
+    def check_fit(self) -> None:
         self.extras["at_nash"] = self._find_nash() if self.diverging else []
         if self.at_nash:
             warn(f"{self._nash_note()} Report that, or pool with games where play is not.", ConvergenceWarning)
         if not self.at_nash or self.at_nash != self.diverging:
-            super()._check_fit()
+            super().check_fit()
 
     def _find_nash(self) -> list[str]:
-        players = self.model._players(self._values, LIKELIHOOD)
+        players = self.model.players(self._values, LIKELIHOOD)
         # A coefficient on the log scale also diverges when lambda goes to 0.
         large = max(each.level * spread(each.tables) for each in players) > 20
         slots = self.model.parameters.free_slots
@@ -46,14 +46,14 @@ class LogitQREResults(PanelResults):
             "as any finite value, so there is no estimate."
         )
 
-    def _details(self) -> dict[str, Any]:
-        details: dict[str, Any] = {"No. Games": len(self.model._played)}
+    def summary_details(self) -> dict[str, Any]:
+        details: dict[str, Any] = {"No. Games": len(self.model.played)}
         if self.objective == EMPIRICAL:
             details["Pseudo-likelihood"] = f"{self.objective_value:.3f}"
         return details
 
-    def _notes(self) -> list[str]:
-        model, matching = self.model, self.model._matching
+    def summary_notes(self) -> list[str]:
+        model, matching = self.model, self.model.matching
         notes = [self._nash_note()] if self.at_nash else []
         if matching.group is None and matching.splits:
             notes.append(
@@ -63,8 +63,8 @@ class LogitQREResults(PanelResults):
             notes.append("A payoff x has utility (x^(1-r) - 1) / (1-r), and lambda is per unit of that.")
         if self.objective == EMPIRICAL:
             return [*notes, "Players respond to the observed frequencies; the standard errors allow for their noise."]
-        for players in model._players(self._values, LIKELIHOOD):
-            if (passes := len(model._branch(players).at(np.array([players.level]))[0])) > 1:
+        for players in model.players(self._values, LIKELIHOOD):
+            if (passes := len(model.branch(players).at(np.array([players.level]))[0])) > 1:
                 notes.append(
                     f"The branch of {players.population.form.name} folds and passes the estimate {passes} times; the "
                     "equilibrium that fits best is used."
@@ -76,7 +76,7 @@ class LogitQREResults(PanelResults):
         self._report()
         shown: Any = object.__new__(type(self))
         vars(shown).update(vars(self))
-        infinite = [name in self.at_nash and not name.startswith("log(") for name in self._names]
+        infinite = [name in self.at_nash and not name.startswith("log(") for name in self.param_names]
         shown.params = np.where(infinite, np.inf, self.params)
         return shown
 
@@ -100,14 +100,14 @@ class LogitQREResults(PanelResults):
             After ``objective="empirical"``, also the fitted ``response`` to the observed frequencies.
         """
         model, parts = self.model, []
-        for players in model._players(self._values, self.objective):
+        for players in model.players(self._values, self.objective):
             people, form = players.population, players.population.form
-            label = model._matching.label(people, self.objective == LIKELIHOOD)
+            label = model.matching.label(people, self.objective == LIKELIHOOD)
             keys = [(label, role, action) for role, own in zip(form.roles, form.actions, strict=True) for action in own]
             columns = {"count": people.pool(people.counts), "observed": people.observed}
-            columns["equilibrium"] = model._respond(players, LIKELIHOOD).strategies
+            columns["equilibrium"] = model.respond(players, LIKELIHOOD).strategies
             if self.objective == EMPIRICAL:
-                columns["response"] = people.pool(people.shares[:, None] * model._respond(players, EMPIRICAL).p)
+                columns["response"] = people.pool(people.shares[:, None] * model.respond(players, EMPIRICAL).p)
             parts.append(pd.DataFrame(columns, pd.MultiIndex.from_tuples(keys, names=["population", "role", "action"])))
         return pd.concat(parts)
 
@@ -129,9 +129,9 @@ class LogitQREResults(PanelResults):
         matplotlib.figure.Figure
         """
         model = self.model
-        shown = model._players(self._values, LIKELIHOOD)
+        shown = model.players(self._values, LIKELIHOOD)
         if game is not None:
-            known, wanted = [form.label for form in model._played], game if isinstance(game, list) else [game]
+            known, wanted = [form.label for form in model.played], game if isinstance(game, list) else [game]
             if unknown := [label for label in wanted if label not in known]:
                 raise ValueError(f"The data have no game {listing(unknown)}. Choose from {listing(known)}.")
             shown = [players for players in shown if players.population.form.label in wanted]
@@ -139,7 +139,7 @@ class LogitQREResults(PanelResults):
         legend = None
         for players, axis in zip(shown, axes, strict=True):
             _draw_branch(axis, players)
-            form, title = players.population.form, model._matching.label(players.population, True)
+            form, title = players.population.form, model.matching.label(players.population, True)
             axis.set_title("" if title == "all" else plotting.literal(title))
             if (form.roles, form.actions) != legend:
                 legend = (form.roles, form.actions)

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize
 
-from gamemetrics.core.objective import Objective
-from gamemetrics.core.optimizer import Estimate, Search, maximize
+from gamemetrics.core.estimation.climbing import Search
+from gamemetrics.core.estimation.estimate import Estimate
+from gamemetrics.core.estimation.objective import Objective
+from gamemetrics.core.estimation.search import maximize
 from gamemetrics.core.typing import Array
 from gamemetrics.qre.branch import Branch
 

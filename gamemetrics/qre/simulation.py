@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.core.columns import relabel
-from gamemetrics.core.exceptions import check_count
-from gamemetrics.core.parameters import read_treatments, unknown_parameter
+from gamemetrics.core.data.columns import relabel
+from gamemetrics.core.exceptions import check_count, checked_number
+from gamemetrics.core.parameters.declarations import read_treatments, unknown_parameter
 from gamemetrics.core.typing import Array
 from gamemetrics.games import Game
+from gamemetrics.games.forms import Form
 from gamemetrics.qre import redraw
 from gamemetrics.qre.branch import first_equilibrium
-from gamemetrics.qre.forms import Form, checked_number
 
 _NAMES = ("lambda", "r", "probabilities", "persistence")
 
@@ -109,7 +109,7 @@ def _strategies(game: Game, label: Any, values: Mapping[str, Any]) -> list[Array
         given = [given[role] for role in game.roles if role in given]
     if len(given) != game.n_roles:
         raise ValueError(f"params['probabilities'] needs a mixed strategy for each of the roles {list(game.roles)}.")
-    return [game._mixture(seat, strategy) for seat, strategy in enumerate(given)]
+    return [game.mixture(seat, strategy) for seat, strategy in enumerate(given)]
 
 
 def _play(

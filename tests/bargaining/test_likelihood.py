@@ -11,7 +11,7 @@ from statsmodels.tools.numdiff import approx_fprime
 
 from gamemetrics.bargaining import _kernel, tails
 from gamemetrics.bargaining.states import choice_rule
-from gamemetrics.core.random_effects import even_rule
+from gamemetrics.core.estimation.mixing import even_rule
 from tests.bargaining import twin
 from tests.bargaining.designs import PARAMS, ROUNDS, UTILITY, WEIGHTS, build, fixed_groups, rematched
 
@@ -182,7 +182,7 @@ def test_interpolated_tails_equal_the_kernel_at_every_node(monkeypatch, link, ch
     model = build(*rematched(), "type ~ C(treatment)", link=link, random="strength", vary=["mu_s", "sigma_s"])
     given = {**PARAMS, **STRENGTH, **changes}
     params = {name: given[name.split("[")[0]] * (0.9 if "[open]" in name else 1) for name in model.param_names}
-    values, rule, ends, find = model._values(params), even_rule(0.1), [], tails.tails
+    values, rule, ends, find = model.values_at(params), even_rule(0.1), [], tails.tails
     monkeypatch.setattr(tails, "tails", lambda *arguments: ends.extend(find(*arguments)) or ends)
     found = model._integrated(rule, values, score=True)
     assert [len(columns) > 0 for columns in ends] == used

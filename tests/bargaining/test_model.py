@@ -48,7 +48,7 @@ def test_such_priors_by_treatment(kind, tmp_path):
     assert_allclose(model.loglikeobs(BARE), twin.loglikeobs(choices, feedback, UTILITY, params, period=ROUNDS))
     one = choices[choices["subject"] == choices["subject"].max()]
     assert_allclose(model.predict(BARE, one), model.predict(BARE).loc[one.index])
-    assert model._from_state(model._state()).loglike(BARE) == model.loglike(BARE)
+    assert model.from_state(model.to_state()).loglike(BARE) == model.loglike(BARE)
 
 
 def test_estimated_weights_stay_between_zero_and_s0():
@@ -110,7 +110,7 @@ def test_array_constructor_and_an_expression_on_the_left():
     )
     quoted = build(*(table.rename(columns={"type": "my type"}) for table in (choices, feedback)), "Q('my type') ~ 1")
     for model in (bare, named, quoted):
-        assert model.loglike(PARAMS) == model._rebuild().loglike(PARAMS) == expected
+        assert model.loglike(PARAMS) == model.rebuild().loglike(PARAMS) == expected
 
 
 def test_subset_takes_the_votes_of_its_groups():
@@ -158,7 +158,7 @@ def test_the_users_tables_are_not_shared():
     feedback["accepted"] = True
     shown = model.feedback
     shown["accepted"] = False
-    assert model._rebuild().loglike(PARAMS) == before
+    assert model.rebuild().loglike(PARAMS) == before
 
 
 def test_a_type_that_nobody_proposes_is_reported():

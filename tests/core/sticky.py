@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 from scipy import special
 
 from gamemetrics.core.model import PanelModel
-from gamemetrics.core.parameters import Parameter
+from gamemetrics.core.parameters.declarations import Parameter
 
 
 class Sticky(PanelModel):
@@ -26,17 +26,28 @@ class Sticky(PanelModel):
         missing="warn",
         **unknown,
     ):
-        super().__init__(endog, exog, **self._given(locals()))
+        super().__init__(
+            endog,
+            exog,
+            subject=subject,
+            period=period,
+            restart=restart,
+            vary=vary,
+            fixed=fixed,
+            bounds=bounds,
+            missing=missing,
+            **unknown,
+        )
         self.y = self.panel.coded(self.source.outcome, "formula", [0, 1], "binary")
         self.lag = np.roll(self.y == 1, 1) * 1.0
         self.lag[self.panel.starts[:-1]] = 0
-        self._declare([Parameter("level", 0.0, follows=True), Parameter("stay", 0.0)], self.y)
+        self.declare([Parameter("level", 0.0, follows=True), Parameter("stay", 0.0)], self.y)
 
     def _index(self, values):
         level, stay = values[self.panel.history].T
         return level + stay * self.lag
 
-    def _evaluate(self, values, *, score, by_row=False):
+    def evaluate(self, values, *, score, by_row=False):
         index, sign = self._index(values), 2 * self.y - 1
         terms = special.log_expit(sign * index) * self.used
         scores = (sign * special.expit(-sign * index) * self.used)[:, None] * np.column_stack([sign**0, self.lag])
@@ -44,16 +55,16 @@ class Sticky(PanelModel):
             return terms, scores
         return np.add.reduceat(terms, self.panel.starts[:-1]), np.add.reduceat(scores, self.panel.starts[:-1])
 
-    def _predict(self, values):
+    def choice_probabilities(self, values):
         return self.panel.to_user(special.expit(self._index(values)), "p")
 
-    def _simulate(self, values, rng):
+    def draw_table(self, values, rng):
         y, noise = np.zeros(self.panel.n_rows, dtype=int), rng.logistic(size=self.panel.n_rows)
         starts, sizes = self.panel.starts[:-1], np.diff(self.panel.starts)
         for t in range(sizes.max()):
             rows = starts[sizes > t] + t
             y[rows] = values[sizes > t, 0] + values[sizes > t, 1] * y[rows - 1] * (t > 0) + noise[rows] > 0
-        return self._with_choices(np.where(self.used, y, -1), [0, 1])
+        return self.with_choices(np.where(self.used, y, -1), [0, 1])
 
 
 class StickyBySubject(Sticky):

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import gamemetrics as gm
-from gamemetrics.core import storage
-from gamemetrics.core.summary import Summary
+from gamemetrics.core.output import storage
+from gamemetrics.core.output.tables import Summary
 from tests.core.sticky import DATA, build
 
 LABELS = {0: "<b>", 1: "a_b & 5%", 2: "=1+1"}
@@ -90,6 +90,6 @@ def test_foreign_cut_and_newer_files_are_refused(tmp_path):
     for content in (file.read_bytes()[:500], pickle.dumps(np.ones(2)), b"subject,period\n1,2\n", b""):
         with pytest.raises(ValueError, match="damaged or was not written"):
             gm.load(io.BytesIO(content))
-    storage.save({**FIT._state(), "format": storage.FORMAT + 1}, file)
+    storage.save({**FIT.to_state(), "format": storage.FORMAT + 1}, file)
     with pytest.raises(ValueError, match="Upgrade gamemetrics"):
         gm.load(file)

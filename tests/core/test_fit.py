@@ -5,14 +5,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gamemetrics as gm
-from gamemetrics.core.optimizer import METHODS
+from gamemetrics.core.estimation.climbing import METHODS
 from tests.core.sticky import DATA, Sticky, build, logit
 
 
 class TwoPeaks(Sticky):
     """A log-likelihood in ``level`` with a saddle at 0, a low peak near -1 and a high one near 1."""
 
-    def _evaluate(self, values, *, score, by_row=False):
+    def evaluate(self, values, *, score, by_row=False):
         x, stay = values.T
         terms = -((x**2 - 1) ** 2) + 0.1 * x**3 - stay**2
         return terms, np.column_stack([-4 * x * (x**2 - 1) + 0.3 * x**2, -2 * stay])

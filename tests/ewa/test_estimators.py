@@ -66,7 +66,7 @@ def test_path_losses_are_the_papers_formulas(objective):
     data = data[(data["role"] == "row") | (data["subject"] > 2)]
     model = build(data, PENNIES, opponent_action="opp_action", fixed={**KNOWN, "lambda": 0.3})
     res = model.fit({"a0": 3}, objective=objective, maxiter=0)
-    criterion = PathCriterion(model, res._objective)
+    criterion = PathCriterion(model, res.criterion)
     losses = []
     for role, path in zip(PENNIES.roles, criterion.mean_paths(criterion.reduced(res.params.to_numpy())), strict=True):
         d, p = (data.loc[data["role"] == role, "action"] == "R").to_numpy().reshape(-1, 25), path[:, 1]
@@ -85,7 +85,7 @@ def test_the_mean_path_is_that_of_simulated_experiments(game, matching):
     model = build(data, game)
     res = model.fit(true, objective="path_msd", n_paths=6000, maxiter=0)
     assert f"with {matching} matching" in str(res.summary())
-    criterion = PathCriterion(model, res._objective)
+    criterion = PathCriterion(model, res.criterion)
     shares = criterion.counts / criterion.counts.sum(axis=2, keepdims=True)
     # Four standard errors of a share among 1,500.
     assert_allclose(criterion.mean_paths(criterion.reduced(res.params.to_numpy())), shares, atol=2 / np.sqrt(1500))

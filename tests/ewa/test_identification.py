@@ -73,7 +73,7 @@ def test_the_default_fit_is_either_moderate_or_explained():
 
 def test_one_start_assumes_much_prior_experience():
     model = build(gm.ewa.simulate(RPS, TRUE, n_pairs=2, seed=0), RPS)
-    starts = pd.DataFrame(model._starts(model.default_starts, 0), columns=model.param_names)
+    starts = pd.DataFrame(model.starting_points(model.default_starts, 0), columns=model.param_names)
     assert ((starts["n0"] > 50) & (starts["rho"] > 0.95)).sum() == 1
 
 

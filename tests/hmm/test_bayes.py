@@ -17,7 +17,7 @@ from scipy import stats
 
 import gamemetrics as gm
 from gamemetrics.datasets.hmm import load_hmm_example, load_shachat_estimates
-from gamemetrics.hmm import convergence
+from gamemetrics.hmm.bayes import convergence
 from tests.hmm import plain
 from tests.hmm.plain import PAPER, TWO, build, table_of
 
@@ -35,7 +35,7 @@ def assert_exact(res, sequences, held, prior, cell=None):
     """Within 4.5 Monte Carlo standard errors."""
     means, squares, states = plain.exact_posterior(sequences, held, prior)
     mean, square = (np.concatenate([part.ravel() for part in parts]) for parts in (means, squares))
-    exact = pd.DataFrame({"mean": mean, "sd": np.sqrt(np.abs(square - mean**2))}, res.model._layout.names)
+    exact = pd.DataFrame({"mean": mean, "sd": np.sqrt(np.abs(square - mean**2))}, res.model.layout.names)
     found = res.probability_table() if cell is None else res.probability_table().loc[cell]
     exact, error = exact.loc[found.index], 4.5 / np.sqrt(res.diagnostics["ess"].min())
     assert ((found["estimate"] - exact["mean"]).abs() <= error * exact["sd"] + 1e-9).all()
@@ -201,7 +201,7 @@ def test_row_probabilities_average_over_the_draws(res):
     assert_allclose(res.predict(n_draws=200), sum(res.model.predict(params) for params in some) / 200)
     smoothed = sum(res.model.state_probabilities(params) for params in some) / 200
     assert_allclose(res.state_probabilities(), smoothed, atol=0.06)
-    fitted = sum(res.model._probabilities(res.model._tables(params), "smoothed")[1] for params in some) / 200
+    fitted = sum(res.model.probabilities(res.model.tables(params), "smoothed")[1] for params in some) / 200
     assert_allclose(res.action_shares(False)["fitted"], fitted.reshape(16, 40, 2).mean(axis=0), atol=0.015)
     assert res.simulate(1).equals(res.simulate(1)) and not res.simulate(1).equals(res.simulate(2))
 

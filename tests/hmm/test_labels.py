@@ -34,8 +34,8 @@ def test_the_start_does_not_decide_the_labels(data, rhs):
 def test_every_labelling_of_three_states_with_covariates_has_one_order(data):
     model = build(data, 3, "age", vary=["P", "pi", "B"])
     params = np.random.default_rng(0).normal(0, 0.4, len(model.param_names))
-    arranged = model._canonical(params)
-    strategies = model._tables(arranged)[:, model._layout.positions["B"][:, 0]].mean(axis=0)
+    arranged = model.canonical(params)
+    strategies = model.tables(arranged)[:, model.layout.positions["B"][:, 0]].mean(axis=0)
     assert not np.allclose(arranged, params) and (np.diff(strategies) > 0).all()
     assert model.loglike(arranged) == pytest.approx(model.loglike(params), rel=1e-10)
 

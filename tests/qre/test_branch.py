@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import gamemetrics as gm
+from gamemetrics.games.forms import Form
 from gamemetrics.qre import branch
-from gamemetrics.qre.forms import Form
 from tests.qre import plain
 
 SHAPES = st.sampled_from([(4,), (2, 2), (3, 2), (4, 4), (2, 3, 2), (2, 2, 2, 2)])

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from gamemetrics.qre import _cycles
-from gamemetrics.qre.cycles import count_cycles, list_cycles, negative_cycle
-from gamemetrics.qre.forms import Form, crra
+from gamemetrics.cyclic import _kernel
+from gamemetrics.cyclic.cycles import count_cycles, list_cycles, negative_cycle
+from gamemetrics.games.forms import Form, crra
 from tests.qre import plain
 
 SEEDS = st.integers(0, 10_000)
@@ -31,15 +31,15 @@ def test_cycle_sums_and_statistics(seed, n_games, n_columns):
     rng = np.random.default_rng(seed)
     terms, edges = list_cycles(n_games, n_games)[1], rng.normal(size=(n_games**2, n_columns))
     sums, scale, shift = plain.sums(edges, terms), rng.normal(size=len(terms)), rng.random(len(terms))
-    assert_allclose(_cycles.cycle_sums(edges, terms, False), sums.sum(axis=1), atol=1e-12)
-    assert_allclose(_cycles.cycle_sums(edges, terms, True), (sums**2).sum(axis=1))
+    assert_allclose(_kernel.cycle_sums(edges, terms, False), sums.sum(axis=1), atol=1e-12)
+    assert_allclose(_kernel.cycle_sums(edges, terms, True), (sums**2).sum(axis=1))
     expected = (np.minimum(scale[:, None] * sums + shift[:, None], 0) ** 2).sum(axis=0)
-    assert_allclose(_cycles.statistics(edges, terms, scale, shift), expected)
+    assert_allclose(_kernel.statistics(edges, terms, scale, shift), expected)
 
 
 def test_the_kernel_refuses_edges_that_do_not_exist():
     with pytest.raises(ValueError, match="do not exist"):
-        _cycles.cycle_sums(np.zeros((3, 2)), list_cycles(2, 2)[1] + 1, False)
+        _kernel.cycle_sums(np.zeros((3, 2)), list_cycles(2, 2)[1] + 1, False)
 
 
 @pytest.mark.parametrize(("n_games", "longest"), [(2, 2), (4, 4), (6, 3), (6, 6)])

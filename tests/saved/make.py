@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import gamemetrics as gm
-from gamemetrics.core import storage
+from gamemetrics.core.output import storage
 from gamemetrics.montecarlo import folder
 
 HERE = Path(__file__).parent

@@ -1,6 +1,7 @@
 """What earlier releases saved still opens, whole."""
 
 import json
+import pickle
 import shutil
 import subprocess
 import sys
@@ -9,13 +10,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gamemetrics as gm
-from gamemetrics.core import storage
+from gamemetrics.core.output import storage
 from tests.cases import CASES
 from tests.saved.make import HERE, record, study
+from tests.saved.plain import shown
 
 FILES = sorted(HERE.glob("*.pickle"))
 CODE = """
-import json, sys, warnings
+import json
+import pickle, sys, warnings
 import gamemetrics as gm
 from tests.saved.make import record
 warnings.simplefilter("error", gm.GameMetricsWarning)
@@ -51,3 +54,10 @@ def test_a_saved_study_opens_and_resumes(folder, tmp_path):
     assert_same(record(gm.montecarlo.MonteCarloResults.load(folder)), HERE / f"{folder.name}.json")
     resumed = study(shutil.copytree(folder, tmp_path / "study"), 7)
     assert_allclose(resumed.estimates, study(None, 7).estimates)
+
+
+@pytest.mark.parametrize("file", sorted(HERE.glob("plain.v1/*.pkl")), ids=lambda file: file.stem)
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::gamemetrics.GameMetricsWarning")
+def test_a_plain_pickle_of_the_first_release_opens(file):
+    expected = json.loads((file.parent / "numbers.json").read_text())[file.stem]
+    assert_allclose(shown(pickle.loads(file.read_bytes())), expected, rtol=1e-8)

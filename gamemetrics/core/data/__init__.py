@@ -1,0 +1,1 @@
+"""The user's table: formulas, histories, clusters and choices in games."""

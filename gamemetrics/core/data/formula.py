@@ -1,0 +1,289 @@
+"""Formulas evaluated to plain arrays, so that a model never holds a patsy object it must save."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from pandas.api import types
+
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.exceptions import listing, plain, suggest
+from gamemetrics.core.typing import Array, Helpers
+
+
+@dataclass
+class Design:
+    """A right side, evaluated on the user's rows.
+
+    ``kind`` is "pooled", "cells" (``values`` holds each row's cell, -1 if missing, and ``names``
+    the cells) or "linear" (``values`` is the design matrix, NaN if missing, and ``names`` its columns).
+    """
+
+    kind: str
+    text: str
+    values: Any = None
+    names: list[str] = field(default_factory=list)
+    levels: dict[str, list[Any]] = field(default_factory=dict)
+
+
+@dataclass
+class _Category:
+    """What ``C(...)`` returns: unlike patsy's own, it can be coded without a Python loop."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+class _Columns(Mapping[Any, Any]):
+    """The table as a formula sees it: pandas' nullable types become NaN-holding ones."""
+
+    def __init__(self, table: pd.DataFrame, hidden: set[str]) -> None:
+        self.table, self.hidden = table, hidden
+
+    def __getitem__(self, name: Any) -> pd.Series:
+        if name in self.hidden or name not in self.table.columns:
+            raise KeyError(name)
+        column = col.get_column(self.table, name, "formula").reset_index(drop=True)
+        if isinstance(column.dtype, np.dtype | pd.CategoricalDtype):
+            return column
+        if types.is_numeric_dtype(column.dtype) and not types.is_bool_dtype(column.dtype):
+            return column.astype(float)
+        return column.astype(object).where(column.notna(), np.nan)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.table.columns)
+
+    def __len__(self) -> int:
+        return self.table.shape[1]
+
+
+class Terms:
+    """One side of a formula, with the state (such as the mean in ``center``) it learns from a table."""
+
+    def __init__(self, text: str, table: pd.DataFrame, env: patsy.EvalEnvironment, helpers: Helpers) -> None:
+        self.text = text
+        try:
+            description = patsy.ModelDesc.from_formula(text)
+        except patsy.PatsyError as error:
+            raise ValueError(f"The formula {text!r} cannot be read: {error}") from error
+        if description.lhs_termlist:
+            raise ValueError(f"{text!r} should be a right side only, such as 'C(treatment)'.")
+        self.terms = description.rhs_termlist
+        self.factors = list(dict.fromkeys(factor for term in self.terms for factor in term.factors))
+        # Names that the formula calls are functions, whatever the user's columns and variables are called.
+        self._called = {name for name in ("C", *helpers) if re.search(rf"(?<![\w.]){name}\s*\(", text)}
+        self._helpers: Helpers = {}
+        self._bind(helpers)
+        env = patsy.EvalEnvironment([self._helpers, env.namespace], env.flags)
+        self._states: list[dict[str, Any]] = [{} for _ in self.factors]
+        data = _Columns(table, self._called)
+        for factor, state in zip(self.factors, self._states, strict=True):
+            try:
+                for step in range(factor.memorize_passes_needed(state, env)):
+                    factor.memorize_chunk(state, step, data)
+                    factor.memorize_finish(state, step)
+            except patsy.PatsyError as error:
+                raise _explain(error, factor.name(), table) from error
+
+    def _bind(self, helpers: Helpers) -> None:
+        """Point helper names at functions of the table now being read; patsy keeps the indirection."""
+        self._current: Helpers = {"C": _Category, **helpers}
+        for name in self._called:
+            self._helpers[name] = lambda *args, _name=name, **kwargs: self._current[_name](*args, **kwargs)
+
+    def evaluate(self, table: pd.DataFrame, helpers: Helpers) -> dict[str, Any]:
+        """Each factor's values on ``table``."""
+        self._bind(helpers)
+        data, values = _Columns(table, self._called), {}
+        for factor, state in zip(self.factors, self._states, strict=True):
+            try:
+                with np.errstate(all="ignore"):
+                    value = factor.eval(state, data)
+            except patsy.PatsyError as error:
+                raise _explain(error, factor.name(), table) from error
+            inner = value.data if isinstance(value, _Category) else value
+            if np.ndim(inner) == 0 or len(inner) != len(table):
+                raise ValueError(
+                    f"The formula term {factor.name()!r} is not one value per row of the data. "
+                    f"{suggest(factor.name(), table.columns)}"
+                )
+            values[factor.name()] = value
+        return values
+
+
+def _explain(error: patsy.PatsyError, code: str, table: pd.DataFrame) -> ValueError:
+    unknown = re.search(r"name '(\w+)' is not defined|no data named '(.+)' found", str(error))
+    if unknown:
+        name = unknown.group(1) or unknown.group(2)
+        return ValueError(
+            f"The formula uses {name!r}, which is no column of the data and no known variable. "
+            f"{suggest(name, table.columns)}"
+        )
+    return ValueError(
+        f"The formula term {code!r} cannot be evaluated ({error.message}). If a column of numbers is "
+        "stored as text, convert it with pd.to_numeric."
+    )
+
+
+def split_formula(formula: Any) -> tuple[str, str]:
+    """The two sides of "choice ~ terms"."""
+    sides = [side.strip() for side in formula.split("~", 1)] if isinstance(formula, str) else []
+    if len(sides) != 2 or not all(sides):
+        raise ValueError(f"The formula must be text such as 'action ~ 1', not {formula!r}.")
+    return sides[0], sides[1]
+
+
+def evaluate_outcome(text: str, table: pd.DataFrame, env: patsy.EvalEnvironment) -> pd.Series:
+    """A left side that is an expression, on the index of ``table``."""
+    terms = Terms(text, table, env, {})
+    values = list(terms.evaluate(table, {}).values())
+    value: Any = values[0].data if values and isinstance(values[0], _Category) else values[0] if values else None
+    if len(values) != 1 or np.ndim(value) != 1:
+        raise ValueError(f"The left side {text!r} must be a single column of choices.")
+    outcome = pd.Series(value).set_axis(table.index)
+    # A comparison turns NaN into False, which would count a missing choice as a real one.
+    used = [name for name in table.columns if re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w(])", text)]
+    absent = table[used].isna().any(axis=1).to_numpy()
+    return outcome.astype(object).mask(absent) if absent.any() and types.is_bool_dtype(outcome) else outcome
+
+
+def _as_category(name: str, value: Any, where: col.Locator) -> _Category | None:
+    """The factor as a category, or None if it is numeric."""
+    if isinstance(value, _Category):
+        return _Category(pd.Series(value.data), value.contrast, value.levels)
+    if np.ndim(value) != 1:
+        return None
+    series = pd.Series(value)
+    if types.is_bool_dtype(series.dtype) or isinstance(series.dtype, pd.CategoricalDtype):
+        return _Category(series)
+    if types.is_numeric_dtype(series.dtype):
+        return None
+    labels = [plain(label) for label in series.dropna().unique()]
+    numbers = [label for label in labels if type(label) in (int, float)]
+    if labels and len(numbers) == len(labels):
+        return None
+    if 2 * (len(numbers) + sum(map(col.looks_numeric, labels))) > len(labels):
+        text = [label for label in labels if isinstance(label, str)]
+        example = next((label for label in text if not re.fullmatch(r"-?\d+\.?\d*", label)), text[0])
+        raise ValueError(
+            f"{name!r} holds numbers stored as text, such as {example!r} at "
+            f"{where(int(np.argmax((series == example).to_numpy())))}. Convert it with pd.to_numeric (read "
+            f"the file with decimal=',' for decimal commas), or write C({name}) if it is a category."
+        )
+    return _Category(series)
+
+
+def _code_category(
+    name: str, category: _Category, rows: Array, levels: list[Any] | None, where: col.Locator
+) -> tuple[Array, list[Any]]:
+    series = category.data.reset_index(drop=True).rename(name)
+    if not rows.all():
+        series = series.astype(object if types.is_bool_dtype(series.dtype) else series.dtype).where(rows)
+    if levels is not None:
+        return col.code_labels(series, levels, "a level of the fitted data", where), levels
+    if category.levels is not None:
+        codes = col.code_labels(series, list(category.levels), "one of the given levels", where)
+        series = pd.Series(pd.Categorical.from_codes(codes, list(category.levels)))
+    codes, labels = col.factorize(series)
+    col.refuse_lookalikes(name, labels, "formula")
+    if not labels:
+        raise ValueError(f"{name!r} is missing in every row that is used. Remove it from the formula.")
+    if types.is_string_dtype(series.dtype) and all(isinstance(label, str) for label in labels):
+        # patsy's order, so that the reference level is the one statsmodels would take.
+        return col.code_labels(series, sorted(labels), "", where), sorted(labels)
+    return codes, labels
+
+
+def build_design(
+    terms: Terms,
+    values: dict[str, Any],
+    n_rows: int,
+    where: col.Locator,
+    *,
+    cells: bool = True,
+    rows: Array | None = None,
+    like: Design | None = None,
+) -> Design:
+    """A design from evaluated factors. Only ``rows`` decide the levels; ``like`` imposes its own."""
+    if cells and not values:
+        if not terms.terms:
+            raise ValueError(f"The right side {terms.text!r} is empty. Write '1' to pool all subjects.")
+        return Design("pooled", terms.text)
+    rows = np.ones(n_rows, dtype=bool) if rows is None else rows
+    categories = {name: _as_category(name, value, where) for name, value in values.items()}
+    coded = {
+        name: _code_category(name, category, rows, like.levels.get(name) if like else None, where)
+        for name, category in categories.items()
+        if category is not None
+    }
+    levels = {name: labels for name, (_, labels) in coded.items()}
+    if cells and len(coded) == len(values) and any(len(t.factors) == len(values) for t in terms.terms):
+        return _cell_design(terms.text, list(coded.values()), levels, where, like)
+
+    data, absent = {}, ~rows
+    for name, value in values.items():
+        category = categories[name]
+        if category is not None:
+            codes, labels = coded[name]
+            absent = absent | (codes < 0)
+            data[name] = patsy.builtins.C(pd.Categorical.from_codes(np.maximum(codes, 0), labels), category.contrast)
+        else:
+            numbers = np.asarray(value, dtype=float)
+            absent = absent | ~np.isfinite(numbers).reshape(n_rows, -1).all(axis=1)
+            data[name] = np.nan_to_num(numbers, posinf=0, neginf=0)
+    if not data:
+        names = ["Intercept"] if terms.terms else []
+        return Design("linear", terms.text, np.ones((n_rows, len(names))), names)
+    lookups = [patsy.Term([patsy.LookupFactor(f.name()) for f in term.factors]) for term in terms.terms]
+    try:
+        matrix = patsy.dmatrix(patsy.ModelDesc([], lookups), data, NA_action=patsy.NAAction(NA_types=[]))
+    except patsy.PatsyError as error:
+        raise ValueError(f"The right side {terms.text!r} cannot be built: {error.message}") from error
+    names = list(matrix.design_info.column_names)
+    if like is not None and names != like.names:
+        raise ValueError(
+            f"On the new data {terms.text!r} gives the columns {listing(names)}, but the fit had "
+            f"{listing(like.names)}. Give the columns the types they had in the fit."
+        )
+    return Design("linear", terms.text, np.where(absent[:, None], np.nan, np.asarray(matrix)), names, levels)
+
+
+def _cell_design(
+    text: str,
+    coded: list[tuple[Array, list[Any]]],
+    levels: dict[str, list[Any]],
+    where: col.Locator,
+    like: Design | None,
+) -> Design:
+    known = np.flatnonzero(np.all([codes >= 0 for codes, _ in coded], axis=0))
+    found = col.combine([codes[known] for codes, _ in coded])
+    first = known[col.first_rows(found)]
+    names = [", ".join(str(labels[codes[row]]) for codes, labels in coded) for row in first]
+    if len(set(names)) < len(names):
+        raise ValueError(f"Two cells of {text!r} print alike ({listing(names)}). Give the column one type.")
+    if like is not None:
+        for name, row in zip(names, first, strict=True):
+            if name not in like.names:
+                raise ValueError(f"The cell [{name}] at {where(row)} was not in the fitted data. Remove it.")
+        found, names = np.array([like.names.index(name) for name in names])[found], like.names
+    cell = np.full(len(coded[0][0]), -1, dtype=np.intp)
+    cell[known] = found
+    return Design("cells", text, cell, names, levels)
+
+
+def refuse_collinear(matrix: Array, names: list[str], what: str) -> None:
+    """Raise if a column of ``matrix`` is a linear combination of those before it."""
+    norms = np.linalg.norm(matrix, axis=0)
+    triangle: Any = np.linalg.qr(matrix / np.where(norms > 0, norms, 1), mode="r")
+    for j, name in enumerate(names):
+        if norms[j] == 0:
+            raise ValueError(f"In {what}, {name!r} is zero in every row that is used. Remove that term.")
+        if j >= len(triangle) or abs(triangle[j, j]) < 1e-9:
+            weights = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
+            partners = [names[i] for i in np.flatnonzero(np.abs(weights) > 1e-7)]
+            raise ValueError(f"In {what}, {name!r} is collinear with {listing(partners)}. Remove one of these terms.")

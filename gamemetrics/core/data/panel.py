@@ -1,0 +1,187 @@
+"""The user's long table as sorted, coded histories, and the way back to the user's rows."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.exceptions import MissingDataWarning, plain, warn
+from gamemetrics.core.typing import Array, Columns
+
+
+class Panel:
+    """Rows sorted by subject and time. Every array here is in that order.
+
+    Without ``period`` or ``histories`` each row is a history of its own; without ``subject``, also its own subject.
+
+    Attributes
+    ----------
+    order : the position in the user's table of each panel row.
+    subject, subject_labels : each row's subject code, and the labels of the codes.
+    period, period_labels : the rank of each row's period among all periods in the table.
+    moment : equal for rows played at the same time. It is ``period``, unless period numbers
+        start again with ``restart``.
+    history, starts : each row's history; history ``h`` is rows ``starts[h]:starts[h + 1]``.
+    history_subject : each history's subject code.
+    gap : how many periods the history skips just before each row.
+    """
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        subject: Columns | None,
+        period: Columns | None,
+        restart: Columns | None = None,
+        *,
+        histories: bool = True,
+    ) -> None:
+        self.table, self._dynamic = table, histories and period is not None
+        self.n_rows = n = len(table)
+        self._subject_names, self._period_names = col.as_names(subject), col.as_names(period)
+        for keyword, names in (("subject", self._subject_names), ("period", self._period_names)):
+            for name in names:
+                col.get_column(table, name, keyword)
+        subjects, self.subject_labels = np.arange(n), table.index
+        periods, self.period_labels = np.zeros(n, dtype=np.intp), pd.Index([1])
+        if subject is not None:
+            subjects, self.subject_labels = col.key_codes(table, subject, "subject")
+        if period is not None:
+            periods, self.period_labels = col.key_codes(table, period, "period", self.locate, time=True)
+        spells = np.zeros(n, dtype=np.intp)
+        if restart is not None:
+            spells = col.key_codes(table, restart, "restart", self.locate)[0]
+
+        moments = periods
+        order, repeated = _sort(subjects, moments)
+        if self._dynamic and repeated.any() and restart is not None:
+            moments = col.combine([spells, periods])
+            order, repeated = _sort(subjects, moments)
+        if self._dynamic and repeated.any():
+            raise ValueError(
+                f"There is more than one row for {self.locate(order[np.argmax(repeated)])} (columns "
+                f"{subject!r} and {period!r}; {int(repeated.sum())} repeats in all). If subject numbers "
+                "repeat across sessions, pass subject=['session', ...]. If periods start again, pass "
+                "restart= or period=[..., ...]. Otherwise drop the duplicates."
+            )
+        self.order: Array = order
+        self._in_order = bool((order[1:] > order[:-1]).all())
+        self.subject: Array = subjects[order]
+        self.period: Array = periods[order]
+        self.moment: Array = moments[order]
+
+        first = np.ones(n, dtype=bool)
+        if self._dynamic:
+            first[1:] = (np.diff(self.subject) != 0) | (np.diff(spells[order]) != 0)
+        self.history: Array = np.cumsum(first, dtype=np.intp) - 1
+        self.starts: Array = np.append(np.flatnonzero(first), n).astype(np.intp)
+        self.history_subject: Array = self.subject[first]
+        self.gap: Array = np.where(first, 0, np.diff(self.moment, prepend=0) - 1).astype(np.intp)
+        self.n_subjects, self.n_histories = len(self.subject_labels), len(self.starts) - 1
+
+    @property
+    def has_subjects(self) -> bool:
+        """Whether the user said who chose."""
+        return bool(self._subject_names)
+
+    @cached_property
+    def first_history(self) -> Array:
+        """Each subject's first history, which carries the subject's term where the likelihood has only one."""
+        return col.first_rows(self.history_subject)
+
+    @cached_property
+    def slot(self) -> Array:
+        """Each row's position if the periods of gaps had rows too."""
+        return np.arange(self.n_rows) + np.cumsum(self.gap)
+
+    def locate(self, table_row: int) -> str:
+        """A row of the user's table in words: "subject 3, period 7"."""
+        parts = []
+        for word, names in (("subject", self._subject_names), ("period", self._period_names)):
+            values = tuple(plain(self.table[name].iloc[table_row]) for name in names)
+            if values:
+                parts.append(f"{word} {values[0] if len(values) == 1 else values!r}")
+        if not self._period_names:
+            parts.append(col.by_label(self.table)(table_row))
+        return ", ".join(parts)
+
+    def where(self, row: int) -> str:
+        """A panel row in words."""
+        return self.locate(int(self.order[row]))
+
+    def column(self, name: Any, keyword: str) -> pd.Series:
+        """A column in panel order. It may be the table's own, so it must not be written to."""
+        column = col.get_column(self.table, name, keyword)
+        return column if self._in_order else column.iloc[self.order]
+
+    def numeric(self, name: Any, keyword: str, *, required: Array | bool = True) -> Array:
+        """A column of numbers. It may be missing only where ``required`` is false."""
+        return col.numeric(self.column(name, keyword), self.where, required=required)
+
+    def key(self, columns: Columns, keyword: str) -> tuple[Array, pd.Index]:
+        """Codes and labels of an identifier, such as a group."""
+        codes, labels = col.key_codes(self.table, columns, keyword, self.locate)
+        return codes[self.order], labels
+
+    def coded(self, name: Any, keyword: str, known: Sequence[Any], what: str) -> Array:
+        """Positions of a column's values in ``known``; -1 where missing."""
+        return col.code_labels(self.column(name, keyword), known, what, self.where)
+
+    def per_history(self, values: Array, what: str, known: Array | None = None) -> Array:
+        """Each history's one value, read from the rows where it is ``known``."""
+        rows = np.arange(self.n_rows) if known is None else np.flatnonzero(known)
+        source = self.starts[:-1].copy()
+        source[self.history[rows[::-1]]] = rows[::-1]
+        changed = (values[rows] != values[source[self.history[rows]]]).reshape(len(rows), -1).any(axis=1)
+        if changed.any():
+            raise ValueError(
+                f"{what} changes within a history, first at {self.where(rows[np.argmax(changed)])}. It must "
+                "be constant for each subject. Pass restart= with that column to start a new history when "
+                "it changes, or use a value per subject."
+            )
+        return values[source]
+
+    def unsort(self, values: Array) -> Array:
+        """Values in panel order, put back in the order of the user's rows."""
+        restored = np.empty_like(values)
+        restored[self.order] = values
+        return restored
+
+    def to_user(self, values: Array, labels: Any = None) -> Any:
+        """Values in panel order as a Series named, or a DataFrame with columns, ``labels``."""
+        if values.ndim == 1:
+            return pd.Series(self.unsort(values), index=self.table.index, name=labels)
+        return pd.DataFrame(self.unsort(values), index=self.table.index, columns=labels)
+
+    def by_action(self, per_position: Array, columns: Array, actions: Sequence[Any], absent: float) -> pd.DataFrame:
+        """A column per action on the user's index. ``columns`` places each entry among ``actions``; -1 drops it."""
+        table = np.full((self.n_rows, len(actions) + 1), absent)
+        np.put_along_axis(table, columns, per_position, axis=1)
+        return self.to_user(table[:, :-1], actions)
+
+    def report_missing(self, absent: Array, gap: Array, outcome: Any, policy: str, more: str = "") -> None:
+        """One warning, or with ``policy="raise"`` an error, that counts missing choices and gaps."""
+        found = []
+        if absent.any():
+            first = self.where(int(np.argmax(absent)))
+            found.append(f"{int(absent.sum())} rows have a missing choice in {outcome!r} (first: {first})")
+        if gap.any():
+            first = self.where(int(np.argmax(gap > 0)))
+            subjects = len(np.unique(self.subject[gap > 0]))
+            found.append(f"{subjects} subjects have gaps of {int(gap.sum())} periods (first: before {first})")
+        if more:
+            found.append(more)
+        if found and policy == "raise":
+            raise ValueError(f"{'; '.join(found)}. Complete the data, or leave out missing='raise'.")
+        if found:
+            rule = "A missing choice or gap adds no likelihood term but counts as a period"
+            rule = rule if self._dynamic else "Those rows are left out"
+            warn(f"{'; '.join(found)}. {rule}. Pass missing='raise' to refuse such data.", MissingDataWarning)
+
+
+def _sort(subjects: Array, moments: Array) -> tuple[Array, Array]:
+    key = subjects.astype(np.int64) * (int(moments.max()) + 1) + moments
+    order = np.argsort(key, kind="stable")
+    return order, np.append(False, np.diff(key[order]) == 0)

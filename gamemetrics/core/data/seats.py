@@ -1,0 +1,74 @@
+"""Which game each row plays, and in which role."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.data.panel import Panel
+from gamemetrics.core.exceptions import plain
+from gamemetrics.core.typing import Array
+from gamemetrics.games import Game
+
+
+@dataclass
+class Seats:
+    """The games and their labels, and each panel row's position in ``games`` and in its game's roles."""
+
+    games: list[Game]
+    labels: list[Any]
+    game: Array
+    role: Array
+
+    def actions(self, panel: Panel, column: Any, keyword: str, roles: Array | None = None) -> Array:
+        """Each row's value in ``column`` as a position among the actions of its role, or of ``roles``."""
+        roles = self.role if roles is None else roles
+        values, codes = panel.column(column, keyword), np.full(panel.n_rows, -1, dtype=np.intp)
+        for g, game in enumerate(self.games):
+            for r, actions in enumerate(game.actions):
+                if len(rows := np.flatnonzero((self.game == g) & (roles == r))):
+                    what = "an action" if game.is_symmetric else f"an action of role {game.roles[r]!r}"
+                    what += " in the game" if len(self.games) == 1 else f" in game {self.labels[g]!r}"
+                    codes[rows] = col.code_labels(values.iloc[rows], actions, what, _within(panel, rows))
+        return codes
+
+
+def _within(panel: Panel, rows: Array) -> col.Locator:
+    return lambda i: panel.where(rows[i])
+
+
+def _complete(panel: Panel, codes: Array, column: Any, keyword: str) -> Array:
+    if (codes < 0).any():
+        raise ValueError(
+            f"{keyword}: column {column!r} is missing at {panel.where(int(np.argmax(codes < 0)))}. Fill it in."
+        )
+    return codes
+
+
+def read_seats(panel: Panel, game: Any, games: Any, game_by: Any, role: Any) -> Seats:
+    """Read ``game=``, or ``games=`` with ``game_by=``, and ``role=``. Without roles everyone has role 0."""
+    if (game is None) == (games is None) or (games is None) != (game_by is None):
+        raise ValueError("Pass either game=Game(...), or games={label: Game} with game_by= the column of labels.")
+    games = {None: game} if games is None else games
+    if not isinstance(games, Mapping) or not games or not all(isinstance(item, Game) for item in games.values()):
+        raise TypeError("game takes a gamemetrics.Game, and games a dict of them by label. Wrap payoffs in Game(...).")
+    labels = [plain(label) for label in games]
+    which, roles = np.zeros(panel.n_rows, dtype=np.intp), np.zeros(panel.n_rows, dtype=np.intp)
+    if game_by is not None:
+        which = _complete(panel, panel.coded(game_by, "game_by", labels, "a label in games"), game_by, "game_by")
+    if role is not None and len(shared := {tuple(item.roles) for item in games.values()}) == 1:
+        roles = panel.coded(role, "role", shared.pop(), "a role of the game")
+        return Seats(list(games.values()), labels, which, _complete(panel, roles, role, "role"))
+    for g, item in enumerate(games.values()):
+        rows = np.flatnonzero(which == g)
+        if role is not None:
+            values = panel.column(role, "role").iloc[rows]
+            roles[rows] = col.code_labels(values, item.roles, "a role of the game", _within(panel, rows))
+        elif len(rows) and not item.is_symmetric:
+            raise ValueError(
+                f"The game's roles {list(item.roles)} differ in payoffs or actions. Pass role=, the column that "
+                "holds each row's role."
+            )
+    return Seats(list(games.values()), labels, which, _complete(panel, roles, role, "role"))

@@ -1,0 +1,198 @@
+"""What a model is built from: the table, the choice column and the evaluated formulas."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import patsy
+from pandas.api import types
+
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.data.formula import Design, Terms, build_design, evaluate_outcome, split_formula
+from gamemetrics.core.typing import Array, Helpers
+
+T = TypeVar("T")
+
+EXOG = "<exog>"
+
+
+class Source:
+    """A private copy of the user's table, with each formula evaluated once and kept as arrays.
+
+    ``cls(source, **keywords)`` rebuilds a model without the formula's namespace. Loading,
+    simulating and predicting on new data all go that way.
+    """
+
+    def __init__(self, table: pd.DataFrame, outcome: Any, rhs: str, env: Any = None) -> None:
+        if len(table) == 0:
+            raise ValueError("The data have no rows. Check the filter that produced them.")
+        self.table, self.outcome, self.rhs = table, outcome, rhs
+        self.designs: dict[str, Design] = {}
+        self.memo: dict[str, Any] = {}
+        # Rebuilt from data that were already reported on, so it need not warn again.
+        self.derived = False
+        # The fitted data, when this table is only for prediction.
+        self.parent: Source | None = None
+        self._env = env
+        self.helpers: dict[str, Helpers] = {}
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, env: patsy.EvalEnvironment, subset: Any = None) -> "Source":
+        """The source for "choice ~ terms"."""
+        lhs, rhs = split_formula(formula)
+        table = as_table(data)
+        if subset is not None:
+            table = table.loc[subset]
+        return cls(_with_outcome(table, lhs, env), lhs, rhs, env)
+
+    @classmethod
+    def from_arrays(cls, endog: Any, exog: Any) -> "Source":
+        """The source for the array constructor."""
+        if np.ndim(endog) != 1:
+            raise ValueError("endog must be one-dimensional, with one choice per row.")
+        choices = pd.Series(endog).copy()
+        outcome = "y" if choices.name is None else choices.name
+        source = cls(choices.to_frame(outcome), outcome, "1" if exog is None else EXOG)
+        if exog is not None:
+            source.adopt_exog(exog)
+        return source
+
+    def adopt_exog(self, exog: Any) -> None:
+        frame = pd.DataFrame(self._aligned(exog, "exog")).set_axis(self.table.index)
+        if all(isinstance(name, int) for name in frame.columns):
+            constant = [(frame[name] == 1).all() for name in frame.columns]
+            numbers = np.cumsum(np.logical_not(constant))
+            frame.columns = ["const" if c else f"x{i}" for c, i in zip(constant, numbers, strict=True)]
+        names = [str(name) for name in frame.columns]
+        if len(set(names)) < len(names) or self.outcome in names:
+            raise ValueError("The columns of exog are collinear or share a name. Remove the repeated one.")
+        self.table[names] = frame.infer_objects()
+        if all(types.is_numeric_dtype(self.table[name]) for name in names) and not (
+            len(names) == 1 and types.is_bool_dtype(self.table[names[0]])
+        ):
+            matrix = self.table[names].to_numpy(dtype=float, na_value=np.nan)
+            self.designs[EXOG] = Design("linear", EXOG, matrix, names)
+        elif len(names) == 1:
+            self.rhs = names[0] if names[0].isidentifier() else f"Q({names[0]!r})"
+        else:
+            raise ValueError("exog must be all numbers, or one column of labels. Otherwise use from_formula.")
+
+    def _aligned(self, values: Any, keyword: str) -> Any:
+        if len(values) != len(self.table):
+            raise ValueError(f"{keyword} has {len(values)} rows, but there are {len(self.table)} choices.")
+        if isinstance(values, pd.Series | pd.DataFrame) and not values.index.equals(self.table.index):
+            index = self.table.index
+            if index.is_unique and values.index.is_unique and index.isin(values.index).all():
+                return values.loc[index]
+            if not index.equals(pd.RangeIndex(len(index))):
+                raise ValueError(
+                    f"The index of {keyword} differs from that of the choices. Align them, or pass "
+                    "an array to match by position."
+                )
+        return values
+
+    def adopt(self, keyword: str, value: Any) -> Any:
+        """The column name for a keyword that was given as a name, names, an array or arrays."""
+        if isinstance(value, dict):
+            return {key: self.adopt(f"{keyword}[{key}]", item) for key, item in value.items()}
+        if isinstance(value, pd.DataFrame):
+            value = [value[name] for name in value.columns]
+        if isinstance(value, list | tuple):
+            if value and all(np.ndim(item) == 1 for item in value):
+                return [self.adopt(f"{keyword}[{i}]", item) for i, item in enumerate(value)]
+            if len(value) != len(self.table) or all(item in self.table.columns for item in value):
+                return list(value)
+        elif np.ndim(value) == 0:
+            return value
+        if np.ndim(value) == 2:
+            return self.adopt(keyword, list(np.asarray(value).T))
+        name = keyword
+        while name in self.table.columns:
+            name += "_"
+        self.table[name] = pd.Series(self._aligned(value, keyword)).array.copy()
+        return name
+
+    @property
+    def env(self) -> patsy.EvalEnvironment:
+        """Where formulas look up names that are no columns."""
+        return self._env or patsy.EvalEnvironment([{"np": np, "pd": pd}])
+
+    def design(
+        self,
+        text: str,
+        where: col.Locator,
+        *,
+        cells: bool = True,
+        rows: Array | None = None,
+        helpers: Helpers | None = None,
+    ) -> Design:
+        """A right side on the user's rows.
+
+        ``cells=False`` always gives a design matrix. Only ``rows`` (a mask in the user's order)
+        decide the levels of categories. ``helpers`` are extra functions for the formula; they
+        get and return values in the user's order.
+        """
+        key = text if cells or text == EXOG else f"linear:{text}"
+        self.helpers[key] = helpers = helpers or {}
+        if key not in self.designs:
+            fitted = self.parent or self
+            terms = Terms(text, fitted.table, fitted.env, fitted.helpers.get(key, helpers))
+            self.designs[key] = build_design(
+                terms,
+                terms.evaluate(self.table, helpers),
+                len(self.table),
+                where,
+                cells=cells,
+                rows=rows,
+                like=self.parent.designs.get(key) if self.parent else None,
+            )
+        return self.designs[key]
+
+    def remember(self, key: str, compute: Callable[[], T]) -> T:
+        """Something read off the fitted data, such as the actions, that rebuilt models must share."""
+        if key not in self.memo:
+            self.memo[key] = compute()
+        return self.memo[key]
+
+    def with_table(self, table: pd.DataFrame) -> "Source":
+        """The same rows and covariates with other choices, as after a simulation."""
+        source = Source(table, self.outcome, self.rhs, self._env)
+        source.designs, source.memo, source.derived = dict(self.designs), dict(self.memo), True
+        return source
+
+    def for_prediction(self, data: Any) -> "Source":
+        """New rows, to be coded as the fitted ones were."""
+        if self.rhs == EXOG:
+            raise ValueError(
+                "This model was built from arrays, so it cannot read a new table. Build a model on the new "
+                "arrays and call its predict with these parameters."
+            )
+        source = Source(_with_outcome(as_table(data), self.outcome, self.env), self.outcome, self.rhs)
+        source.parent, source.memo = self.parent or self, dict(self.memo)
+        return source
+
+
+def callers_environment(eval_env: Any) -> patsy.EvalEnvironment:
+    """The namespace that ``eval_env`` means to the ``from_formula`` that calls this; -1 is an empty one."""
+    return patsy.EvalEnvironment([]) if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, reference=2)
+
+
+def as_table(data: Any) -> pd.DataFrame:
+    """A copy of the user's data, so that neither side can change the other's."""
+    if isinstance(data, dict) or (isinstance(data, np.ndarray) and data.dtype.names):
+        return pd.DataFrame(data).copy()
+    if not isinstance(data, pd.DataFrame):
+        raise TypeError(f"data must be a pandas DataFrame with a row per choice, not {type(data).__name__}.")
+    table = data.copy()
+    # Users often index by subject and period; named levels then serve as columns.
+    for level, name in enumerate(table.index.names):
+        if name is not None and name not in table.columns:
+            table[name] = table.index.get_level_values(level)
+    return table
+
+
+def _with_outcome(table: pd.DataFrame, lhs: Any, env: patsy.EvalEnvironment) -> pd.DataFrame:
+    if lhs in table.columns:
+        return table
+    return table.assign(**{lhs: evaluate_outcome(lhs, table, env).array})

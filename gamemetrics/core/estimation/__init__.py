@@ -1,0 +1,1 @@
+"""The objective, the search for its maximum, and mixing over subjects."""

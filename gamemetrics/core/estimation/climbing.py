@@ -1,0 +1,95 @@
+"""One run of a bounded quasi-Newton method."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from gamemetrics.core.estimation.likelihood import Likelihood
+from gamemetrics.core.typing import Array
+
+# statsmodels' names, and the SciPy method that does the same job within bounds.
+METHODS = {
+    "bfgs": "SLSQP",
+    "lbfgs": "L-BFGS-B",
+    "newton": None,
+    "nm": "Nelder-Mead",
+    "powell": "Powell",
+    "cg": "L-BFGS-B",
+    "ncg": "TNC",
+    "minimize": "SLSQP",
+}
+
+
+@dataclass(frozen=True)
+class Search:
+    """The user's choices for the optimiser."""
+
+    method: str = "bfgs"
+    maxiter: int = 1000
+    n_jobs: int | None = 1
+    disp: bool = False
+    callback: Callable[[Array], Any] | None = None
+
+
+@contextmanager
+def allowing_rounding() -> Iterator[None]:
+    """SciPy warns when SLSQP passes a bound by a rounding error, which the search projects away in any case."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Values in x were outside bounds", RuntimeWarning)
+        yield
+
+
+@allowing_rounding()
+def climb(likelihood: Likelihood, start: Array, search: Search) -> tuple[Array, float, int]:
+    """One run of SciPy's optimiser: the best point seen, its value and the iterations used."""
+    region, method = likelihood.region, METHODS[search.method]
+    likelihood = likelihood.tuned(start)
+    best: list[Any] = [start, likelihood.value(start)]
+    if method is None or search.maxiter == 0 or not len(start) or not np.isfinite(best[1]):
+        return start, best[1], 0
+    # In these units the curvature is near 1, which is what quasi-Newton methods assume at first.
+    scale, size = region.scale, max(likelihood.nobs / 10, 1.0)
+    uses_gradient = method not in ("Nelder-Mead", "Powell")
+    worst = -best[1] / size + 10 * (1 + abs(best[1]) / size)
+
+    def loss(x: Array) -> Any:
+        params = region.project(x * scale)
+        if uses_gradient:
+            value, gradient = likelihood.value_and_gradient(params)
+        else:
+            value, gradient = likelihood.value(params), np.zeros(len(x))
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            # A finite value sends the line search back, where an infinite one would end it.
+            value, gradient = -worst * size, np.zeros(len(x))
+        elif value > best[1]:
+            best[:] = params, value
+        outside = x - params / scale
+        penalised = -value / size + outside @ outside
+        return (penalised, -gradient * scale / size + 2 * outside) if uses_gradient else penalised
+
+    constraints: Any = ()
+    if region.labels and uses_gradient:
+        method, rows = "SLSQP", region.matrix * scale
+        constraints = {"type": "ineq", "fun": lambda x: region.limit - rows @ x, "jac": lambda x: -rows}
+    options: dict[str, Any] = {"maxfun" if method == "TNC" else "maxiter": search.maxiter}
+    if method == "SLSQP":
+        options["ftol"] = 1e-10 / size
+    elif method == "L-BFGS-B":
+        options.update(ftol=1e-14, gtol=1e-6 / size, maxcor=30)
+    callback = search.callback
+    outcome = optimize.minimize(
+        loss,
+        start / scale,
+        jac=uses_gradient or None,
+        method=method,
+        bounds=optimize.Bounds(region.lower / scale, region.upper / scale),
+        constraints=constraints,
+        options=options,
+        callback=None if callback is None else lambda x: callback(x * scale),
+    )
+    return best[0], best[1], int(outcome.get("nit", 0))

@@ -1,0 +1,55 @@
+"""All that estimation and inference know of a model."""
+
+from typing import Protocol
+
+from gamemetrics.core.parameters.ranges import Region
+from gamemetrics.core.typing import Array
+
+
+class Likelihood(Protocol):
+    """A criterion to maximise, which is a sum over histories.
+
+    A subclass supplies ``names``, ``region``, ``nobs``, ``value``, ``scores`` and ``weighted``; the rest has defaults.
+    ``by_row`` asks for an entry per panel row, and is set only where clusters split histories.
+    """
+
+    @property
+    def names(self) -> list[str]:
+        """The free parameters."""
+
+    @property
+    def region(self) -> Region:
+        """Their bounds and typical sizes."""
+
+    @property
+    def nobs(self) -> float:
+        """The number of choices."""
+
+    def value(self, params: Array) -> float:
+        """The criterion; minus infinity where it cannot be computed."""
+
+    def scores(self, params: Array, by_row: bool) -> Array:
+        """Each history's gradient."""
+
+    def weighted(self, weights: Array, by_row: bool) -> "Likelihood":
+        """The criterion with each history counted ``weights`` times."""
+
+    def value_and_gradient(self, params: Array) -> tuple[float, Array]:
+        """The criterion and its gradient."""
+        return self.value(params), self.scores(params, False).sum(axis=0)
+
+    def gradient(self, params: Array) -> Array:
+        """The gradient."""
+        return self.value_and_gradient(params)[1]
+
+    def independent_scores(self, params: Array) -> Array:
+        """Scores of the smallest units that the model takes to be independent."""
+        return self.scores(params, False)
+
+    def tuned(self, params: Array) -> "Likelihood":
+        """The criterion with its integration nodes, if it has any, chosen for ``params`` and then held."""
+        return self
+
+    def canonical(self, params: Array) -> Array:
+        """The conventional one among parameter vectors with the same value."""
+        return params

@@ -1,0 +1,117 @@
+"""A model's criterion as a function of the reported parameters, optionally with weights."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from gamemetrics.core.data.clusters import Clusters, group_sums
+from gamemetrics.core.estimation.likelihood import Likelihood
+from gamemetrics.core.parameters.ranges import Region
+from gamemetrics.core.typing import Array, Kernel
+
+LIKELIHOOD = "likelihood"
+
+
+@dataclass(frozen=True)
+class Objective(Likelihood):
+    """The ``Likelihood`` of a ``PanelModel``: its kernel, seen through its parameter map.
+
+    ``weights`` has an entry per history or, with ``by_row``, per panel row. Resampling works
+    through them, so that nobody's history or peers change when a cluster is dropped or doubled.
+    """
+
+    model: Any
+    name: str = LIKELIHOOD
+    options: dict[str, Any] = field(default_factory=dict)
+    weights: Array | None = None
+    by_row: bool = False
+    kernel: Kernel | None = None
+
+    @property
+    def names(self) -> list[str]:
+        return self.model.parameters.names
+
+    @property
+    def region(self) -> Region:
+        return self.model.parameters.region
+
+    @property
+    def nobs(self) -> float:
+        return self.model.nobs
+
+    def weighted(self, weights: Array, by_row: bool) -> "Objective":
+        return replace(self, weights=weights, by_row=by_row)
+
+    def canonical(self, params: Array) -> Array:
+        return self.model.canonical(params)
+
+    def tuned(self, params: Array) -> "Objective":
+        return replace(self, kernel=self.model.kernel_at(self.model.parameters.values(params), self.name))
+
+    def terms(self, params: Array, *, score: bool, by_row: bool) -> tuple[Array, Array]:
+        """Weighted terms and structural scores, per history or per row."""
+        values = self.model.parameters.values(params)
+        kernel = self.kernel or self.model.kernel_at(values, self.name)
+        extra = {"params": params} if self.model.coupled else {}
+        with np.errstate(all="ignore"):
+            terms, scores = kernel(values, score=score, by_row=by_row, **extra)
+        if self.weights is None:
+            return terms, scores
+        # A dropped unit must not count even if its term is infinite.
+        kept = self.weights > 0
+        terms = np.where(kept, terms, 0) * self.weights
+        return terms, np.where(kept[:, None], scores, 0) * self.weights[:, None] if score else scores
+
+    def value(self, params: Array) -> float:
+        total = float(self.terms(params, score=False, by_row=self.by_row)[0].sum())
+        return -np.inf if np.isnan(total) else total
+
+    def value_and_gradient(self, params: Array) -> tuple[float, Array]:
+        terms, scores = self.terms(params, score=True, by_row=self.by_row)
+        with np.errstate(all="ignore"):
+            if self.model.coupled:
+                return float(terms.sum()), scores.sum(axis=0)
+            if self.by_row:
+                scores = np.add.reduceat(scores, self.model.panel.starts[:-1])
+            return float(terms.sum()), self.model.parameters.gradient(params, scores)
+
+    def scores(self, params: Array, by_row: bool) -> Array:
+        scores = self.terms(params, score=True, by_row=by_row)[1]
+        if self.model.coupled:
+            return scores
+        return self.model.parameters.chain(params, scores, self.model.panel.history if by_row else None)
+
+    def independent_scores(self, params: Array) -> Array:
+        model = self.model
+        scores = self.scores(params, model.factors_by_row)
+        if not model.factors_by_row:
+            return group_sums(scores, model.panel.history_subject, model.panel.n_subjects)
+        if model.frequency is None:
+            return scores
+        # A row that stands for n choices has n times one choice's score, and n outer products.
+        return scores / np.sqrt(np.where(model.frequency > 0, model.frequency, 1))[:, None]
+
+    def information_factors(self, params: Array, clusters: Clusters) -> list[tuple[Array, Array]]:
+        """Blocks of (rows, their clusters) whose outer products sum to each cluster's expected information.
+
+        Observed Hessians would not do: one cluster's is mostly noise, and often indefinite.
+        """
+        model = self.model
+        if model.factors_by_row:
+            counts = np.maximum(model.choices_per_row(), 1e-300)
+            return [(self.scores(params, True) / np.sqrt(counts)[:, None], clusters.rows(model.panel))]
+        # A subject has one score, so every choice is credited with the sample's mean information.
+        scores = self.terms(params, score=True, by_row=False)[1]
+        choices = model.choices.per_history
+        blocks = []
+        if (index := model.regressors(model.parameters.values(params))) is not None:
+            # A coefficient is informed only by the rows in which its regressor moves.
+            slopes, rows = index
+            blocks = [
+                (model.parameters.chain(params, slopes, model.panel.history[rows]), clusters.rows(model.panel)[rows])
+            ]
+            scores = scores * ~slopes.any(axis=0)
+        for root in np.linalg.qr(scores, mode="r") / np.sqrt(choices.sum()):
+            blocks.append((model.parameters.chain(params, np.outer(np.sqrt(choices), root)), clusters.codes))
+        return blocks

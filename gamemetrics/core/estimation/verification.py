@@ -1,0 +1,150 @@
+"""Newton steps that finish a climb, and the evidence that its end is a maximum."""
+
+import numpy as np
+
+from gamemetrics.core.estimation.climbing import Search, climb
+from gamemetrics.core.estimation.curvature import Curvature
+from gamemetrics.core.estimation.differences import differentiate
+from gamemetrics.core.estimation.estimate import Estimate
+from gamemetrics.core.estimation.likelihood import Likelihood
+from gamemetrics.core.parameters.ranges import Region
+from gamemetrics.core.typing import Array
+
+# Squared lengths of the Newton step, in standard errors.
+_EXACT, _CLOSE_ENOUGH = 1e-10, 1e-5
+_NEWTON_STEPS = 40
+# A probe stops short of the origin, where a flat ray such as a ratio of two weights would end.
+_BACK = 0.99
+
+
+def measure(likelihood: Likelihood, params: Array, region: Region) -> Curvature:
+    """The curvature at ``params`` on the directions that are free there."""
+    basis = region.free_directions(params)
+    return Curvature(basis, -basis.T @ differentiate(likelihood.gradient, params, basis, region))
+
+
+def finish(likelihood: Likelihood, params: Array, budget: int) -> Estimate:
+    """Newton steps on the free directions until the conditions for a maximum hold."""
+    whole, steps = likelihood.region, 0
+    budget = min(budget, _NEWTON_STEPS)
+    if budget > 0:
+        params = _try_bounds(likelihood.tuned(params), params, whole)
+    while True:
+        local, region = likelihood.tuned(params), whole.around(params)
+        value, gradient = local.value_and_gradient(params)
+        curvature = measure(local, params, region)
+        if not np.isfinite(gradient).all():
+            problem = "the score is not finite"
+            break
+        newton = curvature.inverse(damped=True) @ gradient
+        distance = float(gradient @ newton)
+        better = _line_search(local, params, value, newton, region) if distance > _EXACT else None
+        if better is None and not curvature.concave:
+            for direction in (curvature.ascent, -curvature.ascent):
+                better = _line_search(local, params, value + 1e-8, direction, region) if better is None else better
+        released = None
+        if better is None or distance < _CLOSE_ENOUGH:
+            released = _leave_bound(local, params, value, gradient, region, curvature)
+            better = better if released is None else released
+        if better is None or steps >= budget:
+            problem = ""
+            if distance > _CLOSE_ENOUGH or released is not None:
+                problem = "the gradient is not zero"
+            elif not curvature.concave:
+                problem = "the Hessian is not negative definite"
+            elif distance <= _EXACT and steps < budget and region.room(params, newton) > 2:
+                params = params + newton
+            break
+        params, steps = _try_bounds(local, better, whole), steps + 1
+        if steps % 8 == 0 or released is not None:
+            # Newton alone is slow on a curved ridge, and where several bounds must be left.
+            params = whole.snap(climb(likelihood, params, Search(maxiter=200))[0])
+
+    names = likelihood.names
+    runaway = np.zeros(len(names), dtype=bool)
+    runaway[_diverging(local, params, value, region, curvature)] = True
+    # On a curved ridge no straight probe stays level, but the search has run far along it.
+    far = (np.abs(params) > 1000 * whole.scale) & np.isinf(np.where(params > 0, whole.upper, whole.lower))
+    vague = np.diag(curvature.inverse(damped=True)) > params**2
+    runaway |= far & (vague | bool(problem or curvature.unidentified.any()))
+    active = [region.labels[i - len(names)] for i in region.normals(params)[1] if i >= len(names)]
+    at_bound = list(dict.fromkeys([names[j] for j in np.flatnonzero(curvature.pinned)] + active))
+    message = f"not converged: {problem}" if problem else "converged"
+    estimate = Estimate(params, likelihood.value(params), not problem, message, steps, curvature, at_bound)
+    return estimate.with_diverging([names[j] for j in np.flatnonzero(runaway)])
+
+
+def _line_search(likelihood: Likelihood, params: Array, value: float, step: Array, region: Region) -> Array | None:
+    longest = float(np.max(np.abs(step) / region.scale, initial=0))
+    length = min(1.0, region.room(params, step), 5 / longest if longest else 0)
+    for _ in range(14 if length > 0 else 0):
+        trial = region.snap(params + length * step)
+        if likelihood.value(trial) > value:
+            return trial
+        length /= 3
+    return None
+
+
+def _try_bounds(likelihood: Likelihood, params: Array, region: Region) -> Array:
+    """Put parameters that stopped just short of a bound on it, if that costs nothing."""
+    params = region.snap(params)
+    moves = []
+    for bound in (region.lower, region.upper):
+        for j in np.flatnonzero((params != bound) & (np.abs(params - bound) < 1e-3 * region.scale)):
+            moves.append((j, bound[j]))
+    value = likelihood.value(params) if moves else 0.0
+    for j, bound in moves:
+        trial = params.copy()
+        trial[j] = bound
+        trial = region.project(trial)
+        if (reached := likelihood.value(trial)) >= value - 1e-13 * abs(value):
+            params, value = trial, reached
+    return params
+
+
+def _leave_bound(
+    likelihood: Likelihood, params: Array, value: float, gradient: Array, region: Region, curvature: Curvature
+) -> Array | None:
+    """A better point off an active bound, if there is one."""
+    normals, _ = region.normals(params)
+    if not len(normals):
+        return None
+    slope = region.projected_gradient(params, gradient)
+    free = curvature.basis / region.scale[:, None]
+    slope -= free @ (free.T @ slope)
+    if np.linalg.norm(slope) > 1e-5:
+        step = 0.1 * slope / np.linalg.norm(slope) * region.scale
+        step[np.abs(step) < 1e-10 * region.scale] = 0
+        if (better := _line_search(likelihood, params, value + 1e-9, step, region)) is not None:
+            return better
+    # A standard deviation has slope zero at zero, even when the maximum lies inside.
+    for normal in normals[np.abs(normals @ (gradient * region.scale)) < 1e-5]:
+        trial = region.project(params - 0.02 * normal * region.scale)
+        if likelihood.value(trial) > value + 1e-7:
+            return trial
+    return None
+
+
+def _diverging(likelihood: Likelihood, params: Array, value: float, region: Region, curvature: Curvature) -> list[int]:
+    """Parameters that can grow without limit at no loss, though moving them back does lose."""
+    covariance = curvature.inverse(damped=True)
+    variance = np.diag(covariance)
+    open_ended = np.where(params > 0, np.isinf(region.upper), np.isinf(region.lower)) & (params != 0)
+    suspects = open_ended & (variance > region.scale**2)
+
+    def loss(step: Array) -> float:
+        return value - likelihood.value(region.project(params + step))
+
+    noise = 1e-9 + 1e-12 * abs(value)
+    found = []
+    for j in np.flatnonzero(suspects):
+        # The others follow as they would on the profile likelihood, or not at all.
+        for path in (covariance[:, j] / variance[j], np.eye(len(params))[j]):
+            reach = np.sign(params[j]) * min(np.sqrt(variance[j]), 3 * region.scale[j])
+            if loss(reach * path) <= 0.005 * reach**2 / variance[j] + noise and loss(-_BACK * params[j] * path) > 1e-4:
+                found.append(int(j))
+                break
+    outward = np.where(suspects, params, 0)
+    if not found and suspects.sum() > 1 and loss(outward) <= noise and loss(-_BACK * outward) > 1e-4:
+        found = np.flatnonzero(suspects).tolist()
+    return found

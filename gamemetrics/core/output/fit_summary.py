@@ -1,0 +1,93 @@
+"""What the summary of a likelihood model says."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gamemetrics.core.estimation.objective import LIKELIHOOD
+from gamemetrics.core.inference import influence
+from gamemetrics.core.output.tables import Summary, Summary2, number
+
+
+def describe(results: Any) -> dict[str, Any]:
+    """The head and the notes, as text that can be saved without the data."""
+    clusters = results.covariance.clusters
+    facts: dict[str, Any] = {
+        "Dep. Variable": results.facts["outcome"],
+        "Model": results.facts["model"],
+        "Method": "Maximum Likelihood" if results.objective == LIKELIHOOD else results.objective,
+        **results.summary_details(),
+        "Covariance Type": results.cov_type,
+        "Converged": str(results.converged),
+        "Starts at best": f"{results.n_starts_at_best} of {results.n_starts}",
+        "No. Observations": f"{results.nobs:.10g}",
+    }
+    if results.n_subjects is not None:
+        facts["No. Subjects"] = results.n_subjects
+    if clusters:
+        facts["No. Clusters"] = ", ".join(str(len(way)) for way in clusters)
+    if results.objective == LIKELIHOOD:
+        facts.update({"Log-Likelihood": f"{results.llf:.3f}", "AIC": f"{results.aic:.1f}", "BIC": f"{results.bic:.1f}"})
+
+    notes = []
+    if not results.converged:
+        notes.append(f"Warning: {results.mle_retvals['message']}.")
+    elif results.n_starts > 2 and results.n_starts_at_best == 1:
+        notes.append("Only one start reached this maximum; confirm it with more n_starts.")
+    if clusters:
+        law = f"; t and F with {results.df_resid_inference} degrees of freedom" if results.use_t else ""
+        notes.append(f"Clustered by {' and '.join(way.name for way in clusters)}{law}.")
+    if results.fixed:
+        notes.append("Fixed: " + ", ".join(f"{name} = {value:g}" for name, value in results.fixed.items()) + ".")
+    if results.at_bound:
+        notes.append(f"On a bound, and held there for the other standard errors: {', '.join(results.at_bound)}.")
+    if results.not_identified:
+        notes.append(f"Not identified, so the values shown are arbitrary: {', '.join(results.not_identified)}.")
+    notes += results.covariance.notes + _few_clusters(results) + results.summary_notes()
+    return {"facts": {key: number(value) for key, value in facts.items()}, "notes": notes}
+
+
+def _few_clusters(results: Any) -> list[str]:
+    covariance = results.covariance
+    if covariance.kind != "cluster" or covariance.unavailable.all():
+        return []
+    coarsest = min(covariance.clusters, key=len)
+    blocks = results.criterion.information_factors(results.params, coarsest)
+    effective = influence.information_shares(blocks, results.estimate.curvature, len(coarsest))[1]
+    fewest = np.min(effective, where=~covariance.unavailable & ~np.isnan(effective), initial=len(coarsest))
+    if fewest >= influence.FEW_CLUSTERS:
+        return []
+    return [f"Few effective clusters ({fewest:.1f}): tests over-reject; use cov_type='jackknife'."]
+
+
+def _parts(results: Any, yname: Any, xname: Any, title: Any, alpha: float) -> tuple[Any, ...]:
+    content = results.summary_text()
+    facts = {**content["facts"], **({"Dep. Variable": yname} if yname else {})}
+    if xname is not None and len(xname) != len(results.params):
+        raise ValueError(f"xname has {len(xname)} names for {len(results.params)} parameters.")
+    letter, interval = "t" if results.use_t else "z", results.conf_int(alpha).to_numpy().T
+    columns = {
+        "coef": results.params,
+        "std err": results.bse,
+        letter: results.tvalues,
+        f"P>|{letter}|": results.pvalues,
+        f"[{alpha / 2:g}": interval[0],
+        f"{1 - alpha / 2:g}]": interval[1],
+    }
+    table = pd.DataFrame(columns, index=results.param_names if xname is None else xname)
+    return title or f"{results.title or results.facts['model']} Results", facts, table, content["notes"]
+
+
+def summary(results: Any, yname: Any, xname: Any, title: Any, alpha: float) -> Summary:
+    """The usual summary."""
+    title, facts, table, notes = _parts(results, yname, xname, title, alpha)
+    for name in table.columns[2:4]:
+        table[name] = [f"{value:.3f}" for value in table[name]]
+    return Summary(title, facts, [table], notes)
+
+
+def summary2(results: Any, yname: Any, xname: Any, title: Any, alpha: float, style: str) -> Summary2:
+    """The summary that holds DataFrames."""
+    title, facts, table, notes = _parts(results, yname, xname, title, alpha)
+    return Summary2(title, facts, table.rename(columns={"coef": "Coef.", "std err": "Std.Err."}), notes, style)

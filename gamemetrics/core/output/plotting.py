@@ -1,0 +1,63 @@
+"""What plots share. matplotlib is imported only when one is drawn."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gamemetrics.core.data.panel import Panel
+from gamemetrics.core.typing import Array
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+    return pyplot
+
+
+def figure_and_axes(ax: Any = None, n_panels: int = 1, **options: Any) -> tuple[Any, list[Any]]:
+    """A figure and ``n_panels`` axes: new ones, or those that the user passed as ``ax``."""
+    if ax is not None:
+        axes = list(np.ravel(ax))
+        if len(axes) < n_panels:
+            raise ValueError(f"This plot has {n_panels} panels, but ax has {len(axes)}. Pass that many axes.")
+        return axes[0].figure, axes[:n_panels]
+    n_columns = n_panels if n_panels <= 3 else int(np.ceil(np.sqrt(n_panels)))
+    n_rows = -(-n_panels // n_columns)
+    options.setdefault("figsize", (6.4, 4.2) if n_panels == 1 else (4.2 * n_columns, 3.4 * n_rows))
+    figure, grid = _pyplot().subplots(n_rows, n_columns, squeeze=False, layout="constrained", **options)
+    for spare in grid.ravel()[n_panels:]:
+        spare.remove()
+    return figure, list(grid.ravel()[:n_panels])
+
+
+def literal(label: Any) -> str:
+    """A user's label that matplotlib will neither read as mathematics nor hide from the legend."""
+    text = str(label).replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def means_by_period(panel: Panel, values: Array, labels: Any, rows: Array) -> pd.DataFrame:
+    """Means of per-row ``values`` over the mask ``rows``, with a row per period."""
+    means = pd.DataFrame(values[rows], columns=labels).groupby(panel.period[rows]).mean()
+    return means.set_axis(panel.period_labels[means.index])
+
+
+def period_axis(ax: Any, periods: pd.Index) -> Array:
+    """Label the x axis and return positions for ``periods``: themselves if numeric, else 1, 2, ..."""
+    ax.set_xlabel("Period")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    return periods.to_numpy() if pd.api.types.is_numeric_dtype(periods) else np.arange(1, len(periods) + 1)
+
+
+def draw_shares(ax: Any, observed: pd.DataFrame, predicted: pd.DataFrame) -> None:
+    """Observed shares by period as dots and predicted ones as lines, a colour per column."""
+    x = period_axis(ax, observed.index)
+    for label in observed.columns:
+        (line,) = ax.plot(x, predicted[label], label=literal(label))
+        ax.plot(x, observed[label], "o", color=line.get_color(), markersize=3, alpha=0.55)
+    ax.set_ylabel("Share (dots observed, lines predicted)")
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False, fontsize="small", ncols=1 + (observed.shape[1] - 1) // 3)

@@ -1,0 +1,405 @@
+"""From the reported parameter vector to each history's structural values, and the chain rule back."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.data.formula import Design
+from gamemetrics.core.exceptions import listing, suggest
+from gamemetrics.core.parameters import declarations as spec
+from gamemetrics.core.parameters.declarations import REAL, Link, Parameter, Shares
+from gamemetrics.core.parameters.ranges import Region
+from gamemetrics.core.typing import Array
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One reported number: a pooled value, a cell's value or a coefficient. Fixed ones have a value."""
+
+    name: str
+    parameter: str
+    bounds: tuple[float, float]
+    domain: tuple[float, float]
+    scale: float
+    cell: str | None = None
+    term: str | None = None
+    value: float | None = None
+
+
+@dataclass
+class _Linear:
+    """A parameter that is linear in covariates on its link scale."""
+
+    slots: Array
+    matrix: Array
+    link: Link
+    # Coefficients whose index is 1 for everyone, to turn a natural value into a start.
+    constant: Array
+
+
+class ParameterMap:
+    """Applies the formula, ``vary``, ``fixed`` and ``bounds`` to a family's parameters.
+
+    ``design_of`` gives a right side's design with one row per history.
+
+    Attributes
+    ----------
+    names : the free parameters, as reported.
+    structural : the names of the columns of ``values``.
+    index : for each history and structural parameter, its position in ``slots``.
+    fixed : the held parameters and their values.
+    designs : the design of each parameter that varies.
+    region, domain : where the optimiser searches, and where the likelihood is defined.
+    """
+
+    def __init__(
+        self,
+        parameters: Sequence[Parameter],
+        shares: Sequence[Shares],
+        n_histories: int,
+        design_of: Callable[[str], Design],
+        rhs: str | None,
+        vary: Any = None,
+        fixed: Mapping[str, float] | None = None,
+        bounds: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.declared, self.shares = list(parameters), [group for group in shares if group.members]
+        self.structural = [parameter.name for parameter in parameters]
+        self._column = {name: s for s, name in enumerate(self.structural)}
+        if len(self._column) < len(self.structural):
+            twice = [name for name in self._column if self.structural.count(name) > 1]
+            raise ValueError(f"Two parameters would be called {listing(twice)}. Rename that column or label.")
+        formulas = spec.formulas_by_parameter(vary, parameters, rhs)
+        held, held_slots = spec.by_parameter(fixed, self.structural, "fixed")
+        ranges, slot_ranges = spec.by_parameter(bounds, self.structural, "bounds")
+        named = set(vary if isinstance(vary, Mapping | list | tuple) else [vary])
+
+        self.slots: list[Slot] = []
+        self.designs: dict[str, Design] = {}
+        self.index = np.zeros((n_histories, len(parameters)), dtype=np.intp)
+        self._linear: dict[int, _Linear] = {}
+        for s, parameter in enumerate(parameters):
+            name, value = parameter.name, parameter.held
+            if value is not None and (name in named or name in ranges or held.get(name, value) != value):
+                raise ValueError(
+                    f"This variant of the model holds {name} at {value:g}, so vary, fixed and bounds cannot "
+                    "change it. Use the general model instead."
+                )
+            if name in held and name in named:
+                raise ValueError(f"{name} is in both vary and fixed. To hold one cell, fix '{name}[cell]'.")
+            if name in held and value is None:
+                value = spec.checked_value(name, held[name], parameter.domain)
+            extent = parameter.bounds
+            if name in ranges:
+                extent = spec.checked_bounds(name, ranges[name], parameter.limits or parameter.bounds)
+            design = design_of(formulas[name]) if name in formulas and value is None else None
+            self._add(s, extent, value, design)
+        self._apply_to_slots(held_slots, slot_ranges)
+        self._check_shares()
+        self._finish()
+
+    def _add(self, s: int, extent: tuple[float, float], value: float | None, design: Design | None) -> None:
+        parameter, first = self.declared[s], len(self.slots)
+        name, domain = parameter.name, parameter.domain
+        slot = Slot(name, name, (max(extent[0], domain[0]), min(extent[1], domain[1])), domain, parameter.scale)
+        self.index[:, s] = first
+        if design is None or design.kind == "pooled":
+            self.slots.append(replace(slot, value=value))
+            return
+        self.designs[name] = design
+        if design.kind == "cells":
+            self.index[:, s] += design.values
+            self.slots += [replace(slot, name=f"{name}[{cell}]", cell=cell) for cell in design.names]
+            return
+        link, label = Link(*extent), Link(*extent).label(name)
+        for group in self.shares:
+            if name in group.members:
+                if extent != parameter.bounds:
+                    raise ValueError(f"{name} follows covariates as a share, so its bounds cannot be changed.")
+                link = Link(*REAL)
+                label = f"logit({name})" if group.total is None else f"logit({name}/{group.total})"
+        matrix = design.values
+        sizes = np.sqrt(np.mean(matrix**2, axis=0))
+        scales = (parameter.scale if label == name else 1.0) / np.where(sizes > 0, sizes, 1)
+        self.slots += [
+            Slot(f"{label}:{term}", name, REAL, REAL, scale, term=term)
+            for term, scale in zip(design.names, scales, strict=True)
+        ]
+        constant = np.linalg.lstsq(matrix, np.ones(len(matrix)), rcond=None)[0]
+        self._linear[s] = _Linear(np.arange(first, len(self.slots)), matrix, link, constant)
+
+    def _apply_to_slots(self, held: dict[str, Any], ranges: dict[str, Any]) -> None:
+        """``fixed`` and ``bounds`` entries that name one cell or coefficient."""
+        position = {slot.name: i for i, slot in enumerate(self.slots)}
+        for keyword, entries in (("bounds", ranges), ("fixed", held)):
+            for key, entry in entries.items():
+                if key not in position:
+                    raise spec.unknown_parameter(key, [*self.structural, *position], keyword)
+                slot = self.slots[position[key]]
+                if keyword == "fixed":
+                    slot = replace(slot, value=spec.checked_value(key, entry, slot.domain))
+                else:
+                    parameter = self.declared[self._column[slot.parameter]]
+                    limits = REAL if slot.term else parameter.limits or parameter.bounds
+                    lower, upper = spec.checked_bounds(key, entry, limits)
+                    slot = replace(slot, bounds=(max(lower, slot.domain[0]), min(upper, slot.domain[1])))
+                self.slots[position[key]] = slot
+
+    def _check_shares(self) -> None:
+        self._logit_shares: list[tuple[list[int], list[int], int | None]] = []
+        for group in self.shares:
+            members = [self._column[name] for name in group.members]
+            total = None if group.total is None else self._column[group.total]
+            linear = [s for s in members if s in self._linear]
+            others = [s for s in members if s not in self._linear]
+            if not linear and total not in self._linear:
+                continue
+            loose = [s for s in others if any(self.slots[i].value is None for i in set(self.index[:, s]))]
+            if loose:
+                raise ValueError(
+                    f"{listing(self.structural[s] for s in loose)} must stay in step with "
+                    f"{listing([self.structural[s] for s in linear] or [group.total])}, which follows "
+                    "covariates. Add it to vary (a formula of '1' will not do), or fix it."
+                )
+            if linear:
+                self._logit_shares.append((linear, others, total))
+
+    def _finish(self) -> None:
+        """Derive the free vector and its feasible set from the slots."""
+        self._free = np.flatnonzero([slot.value is None for slot in self.slots])
+        self._template = np.array([slot.value or 0.0 for slot in self.slots], dtype=float)
+        self.free_slots = [self.slots[i] for i in self._free]
+        self.names = [slot.name for slot in self.free_slots]
+        self.fixed = {slot.name: slot.value for slot in self.slots if slot.value is not None}
+        self._direct = np.array([s for s in range(len(self.structural)) if s not in self._linear], dtype=int)
+        self._direct_index = np.ascontiguousarray(self.index[:, self._direct])
+        rows, limits, labels = self._inequalities()
+        scale = np.array([slot.scale for slot in self.free_slots], dtype=float)
+        matrix = np.array(rows, dtype=float).reshape(len(rows), len(self.names))
+        self.region, self.domain = (
+            Region(ends[:, 0].copy(), ends[:, 1].copy(), scale, matrix, np.array(limits), labels)
+            for ends in (
+                np.array([slot.bounds for slot in self.free_slots], dtype=float).reshape(-1, 2),
+                np.array([slot.domain for slot in self.free_slots], dtype=float).reshape(-1, 2),
+            )
+        )
+
+    def _inequalities(self) -> tuple[list[Array], list[float], list[str]]:
+        rows, limits, labels = [], [], []
+        lowest = np.array([slot.bounds[0] if slot.value is None else slot.value for slot in self.slots])
+        for group in self.shares:
+            used = [self._column[name] for name in group.members if self._column[name] not in self._linear]
+            signs = [1.0] * len(used)
+            if group.total is not None:
+                used, signs = [*used, self._column[group.total]], [*signs, -1.0]
+            if 1.0 not in signs or used[-1] in self._linear:
+                continue
+            for slots in self.index[col.first_rows(col.combine(list(self.index[:, used].T)))][:, used]:
+                row = np.zeros(len(self.slots))
+                np.add.at(row, slots, signs)
+                room = (group.total is None) - row @ self._template
+                if group.total is None:
+                    least = lowest[slots].sum() - 1
+                else:
+                    cap = self.slots[slots[-1]]
+                    least = lowest[slots[:-1]].sum() - (cap.bounds[1] if cap.value is None else cap.value)
+                if least > 1e-12:
+                    raise ValueError(
+                        f"{listing(self.slots[i].name for i in slots[: signs.count(1.0)])} must sum to at most "
+                        f"{group.total or 1}. Lower the values in fixed or bounds."
+                    )
+                if row[self._free].any():
+                    cell = next((self.slots[i].cell for i in slots if self.slots[i].cell is not None), None)
+                    rows.append(row[self._free])
+                    limits.append(float(room))
+                    labels.append(group.rest if cell is None else f"{group.rest}[{cell}]")
+        return rows, limits, labels
+
+    def values(self, params: Array) -> Array:
+        """Structural values: a row per history, a column per declared parameter."""
+        full = self._template.copy()
+        full[self._free] = params
+        values = full[self.index]
+        for s, linear in self._linear.items():
+            values[:, s] = linear.link.inverse(linear.matrix @ full[linear.slots])[0]
+            if linear.link != Link(*REAL):
+                np.clip(values[:, s], *self.declared[s].domain, out=values[:, s])
+        for members, others, total in self._logit_shares:
+            mass = (1.0 if total is None else values[:, total]) - values[:, others].sum(axis=1)
+            values[:, members] = np.maximum(mass, 0)[:, None] * _softmax(values[:, members])
+        return values
+
+    def _on_link_scale(self, params: Array, score: Array, history: Any) -> Array:
+        """Scores with respect to the index of each linear parameter instead of its value."""
+        if not self._linear:
+            return score
+        full, score = self._template.copy(), score.copy()
+        full[self._free] = params
+        index = {s: linear.matrix @ full[linear.slots] for s, linear in self._linear.items()}
+        values = self.values(params) if self._logit_shares else None
+        for members, _, total in self._logit_shares:
+            assert values is not None
+            share = _softmax(np.column_stack([index[s] for s in members]))[history]
+            mean = (score[:, members] * share).sum(axis=1)
+            score[:, members] = values[history][:, members] * (score[:, members] - mean[:, None])
+            if total is not None:
+                score[:, total] += mean
+        for s, linear in self._linear.items():
+            score[:, s] *= linear.link.inverse(index[s])[1][history]
+        return score
+
+    def gradient(self, params: Array, score: Array) -> Array:
+        """The score in reported parameters, summed, from structural scores per history."""
+        score = self._on_link_scale(params, score, slice(None))
+        direct = score[:, self._direct] if self._linear else score
+        total = np.bincount(self._direct_index.ravel(), direct.ravel(), len(self.slots)).astype(float)
+        for s, linear in self._linear.items():
+            total[linear.slots] = score[:, s] @ linear.matrix
+        return total[self._free]
+
+    def chain(self, params: Array, score: Array, history: Array | None = None) -> Array:
+        """Scores in reported parameters, row by row. ``history`` says whose each row of ``score`` is."""
+        rows: Any = slice(None) if history is None else history
+        score = self._on_link_scale(params, score, rows)
+        out, every = np.zeros((len(score), len(self.slots))), np.arange(len(score))
+        for s in range(len(self.structural)):
+            if s in self._linear:
+                out[:, self._linear[s].slots] = score[:, [s]] * self._linear[s].matrix[rows]
+            else:
+                out[every, self.index[rows, s]] += score[:, s]
+        return out if len(self._free) == len(self.slots) else out[:, self._free]
+
+    def profiles(self, names: Sequence[str] | None = None) -> Array:
+        """A code per history, equal for histories that always share the values of ``names``."""
+        parts = [np.zeros(len(self.index), dtype=np.intp)]
+        for name, design in self.designs.items():
+            if names is None or name in names or self._logit_shares:
+                coded = design.values.reshape(len(self.index), -1)
+                parts += [pd.factorize(column)[0] for column in coded.T]
+        return col.combine(parts)
+
+    def from_values(self, values: Array) -> Array:
+        """A feasible vector for structural values, given per history or once for everyone."""
+        values = np.broadcast_to(values, self.index.shape)
+        counts = np.bincount(self.index.ravel(), minlength=len(self.slots))
+        full = np.bincount(self.index.ravel(), values.ravel(), len(self.slots)) / np.maximum(counts, 1)
+        means = values.mean(axis=0)
+        index = {s: lin.link.forward(means[s], self.declared[s].scale) for s, lin in self._linear.items()}
+        for members, others, total in self._logit_shares:
+            mass = (1.0 if total is None else means[total]) - means[others].sum()
+            rest = max(mass - means[members].sum(), 0.01 * mass, 1e-12)
+            index.update({s: np.log(max(means[s], 0.01 * mass, 1e-12) / rest) for s in members})
+        for s, linear in self._linear.items():
+            full[linear.slots] = linear.constant * index[s]
+        return self.region.project(full[self._free])
+
+    def start(self, rng: np.random.Generator | None = None) -> Array:
+        """The default start or, given ``rng``, a random one."""
+        values = np.array([p.start if p.held is None else p.held for p in self.declared], dtype=float)
+        if rng is not None:
+            values = np.array(
+                [rng.uniform(*(p.spread or (p.start - p.scale, p.start + p.scale))) for p in self.declared]
+            )
+        for name, value in self.fixed.items():
+            if name in self._column:
+                values[self._column[name]] = value
+        for group in self.shares:
+            members = [self._column[name] for name in group.members if name not in self.fixed]
+            mass = 1.0 if group.total is None else values[self._column[group.total]]
+            mass = max(mass - sum(self.fixed.get(name, 0.0) for name in group.members), 0)
+            if rng is not None:
+                values[members] = mass * rng.dirichlet(np.full(len(members) + 1, 2.0))[:-1]
+            elif values[members].sum() >= mass:
+                values[members] = mass / (len(members) + 1)
+        return self.from_values(values)
+
+    def vector(self, params: Any, default: Array | None = None, keyword: str = "params") -> Array:
+        """Parameters given as an array, a Series or a dict, as a checked array in the order of ``names``."""
+        if isinstance(params, pd.Series) and params.index.equals(pd.RangeIndex(len(params))):
+            params = params.to_numpy()
+        if isinstance(params, Mapping | pd.Series):
+            params = self._by_name(dict(params.items()), default, keyword)
+        vector = np.atleast_1d(np.array(params, dtype=float))
+        if vector.shape != (len(self.names),):
+            raise ValueError(
+                f"{keyword} has shape {vector.shape}, but the model has {len(self.names)} free parameters: "
+                f"{listing(self.names, 40)}."
+            )
+        outside = ~(np.isfinite(vector) & (vector >= self.domain.lower) & (vector <= self.domain.upper))
+        for j in np.flatnonzero(outside):
+            raise ValueError(
+                f"{keyword}: {self.names[j]} = {vector[j]} is outside [{self.domain.lower[j]:g}, "
+                f"{self.domain.upper[j]:g}], where the model is defined."
+            )
+        for j in np.flatnonzero(self.domain.slack(vector) < -1e-9):
+            involved = [self.names[i] for i in np.flatnonzero(self.domain.matrix[j])]
+            raise ValueError(f"{keyword}: {listing(involved)} put {self.domain.labels[j]} out of its range.")
+        return vector if self.domain.contains(vector, 0) else self.domain.project(vector)
+
+    def _by_name(self, given: dict[Any, Any], default: Array | None, keyword: str) -> list[Any]:
+        found = {} if default is None else dict(zip(self.names, default, strict=True))
+        # A name without a cell sets all its cells; a more exact name wins.
+        for key in sorted(given, key=lambda key: (key in self.names, key in self.structural)):
+            meant = spec.select(key, self.structural)
+            names = [s.name for s in self.free_slots if s.name == key or (s.parameter in meant and not s.term)]
+            if key in self.fixed and given[key] != self.fixed[key]:
+                raise ValueError(f"{keyword}: {key} is fixed at {self.fixed[key]:g}. Leave it out.")
+            if not names and key not in self.fixed:
+                raise ValueError(f"{keyword}: there is no parameter {key!r}. {suggest(key, self.names)}")
+            found.update(dict.fromkeys(names, given[key]))
+        absent = [name for name in self.names if name not in found]
+        if absent:
+            raise ValueError(f"{keyword} lacks {listing(absent)}. Give a value for every free parameter.")
+        return [found[name] for name in self.names]
+
+    def pooled(self, names: Sequence[str]) -> "ParameterMap":
+        """The map in which the structural parameters ``names`` are the same for everyone."""
+        slots, index, designs = list(self.slots), self.index.copy(), dict(self.designs)
+        for name in names:
+            own = [i for i, slot in enumerate(self.slots) if slot.parameter == name]
+            if self.designs[name].kind == "linear":
+                for i in own:
+                    if self.slots[i].term not in ("Intercept", "const"):
+                        slots[i] = replace(self.slots[i], value=0.0)
+                continue
+            keep = next((i for i in own if self.slots[i].value is not None), own[0])
+            index[:, self._column[name]] = keep
+            for i in own:
+                slots[i] = replace(self.slots[i], value=self.slots[i].value or 0.0)
+            slots[keep] = replace(self.slots[keep], name=name, cell=None)
+            del designs[name]
+        other = self._changed(slots, index, designs)
+        live = {other.slots[i].name for i in np.unique(other.index)}
+        other.fixed = {s.name: s.value for s in other.slots if s.value is not None and (s.term or s.name in live)}
+        return other
+
+    def relabelled(self, donors: Array, design: Design) -> "ParameterMap":
+        """The map in which history ``h`` takes the cell that ``donors[h]`` has in ``design``."""
+        index, designs = self.index.copy(), dict(self.designs)
+        for name, own in self.designs.items():
+            if own.text == design.text:
+                index[:, self._column[name]] = self.index[donors, self._column[name]]
+                designs[name] = replace(own, values=own.values[donors])
+        return self._changed(self.slots, index, designs)
+
+    def holding(self, values: Mapping[str, float]) -> "ParameterMap":
+        """The map in which these reported parameters are fixed too."""
+        slots = [replace(slot, value=values[slot.name]) if slot.name in values else slot for slot in self.slots]
+        return self._changed(slots, self.index, self.designs)
+
+    def _changed(self, slots: list[Slot], index: Array, designs: dict[str, Design]) -> "ParameterMap":
+        other = copy.copy(self)
+        other.slots, other.index, other.designs = slots, index, designs
+        other._finish()
+        return other
+
+
+def _softmax(index: Array) -> Array:
+    """Multinomial logit shares, the omitted category having index 0."""
+    return special.softmax(np.column_stack([index, np.zeros(len(index))]), axis=1)[:, :-1]

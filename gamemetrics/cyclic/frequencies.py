@@ -1,0 +1,112 @@
+"""Choice frequencies in a series of games, and their sampling covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.typing import Array
+from gamemetrics.games.forms import Form
+
+
+@dataclass
+class Sample:
+    """What a test needs.
+
+    Attributes
+    ----------
+    form : the layout that all the games share.
+    tables : centred utilities, game x block x cell.
+    frequencies : game x strategies.
+    root : game x strategies x directions. Its product with its transpose is the frequencies' covariance.
+        Each game has the same number of directions, in order, which move only the games of its pool.
+    size : the mean number of choices per game and role.
+    """
+
+    form: Form
+    tables: Array
+    frequencies: Array
+    root: Array
+    size: float
+
+
+@dataclass
+class Pools:
+    """Sets of games that share no cluster with other sets, so that their variances are estimated apart.
+
+    Attributes
+    ----------
+    of_game : each game's set.
+    df : for each set, one less than the fewest clusters in any of its games and roles.
+    """
+
+    of_game: Array
+    df: Array
+
+    @classmethod
+    def of(cls, played: list[Array]) -> "Pools":
+        """From whether each cluster played each game and role, for each way of clustering."""
+        from scipy.sparse.csgraph import connected_components
+
+        games = np.concatenate(played).any(axis=2).astype(float)
+        n_pools, of_game = connected_components(games.T @ games)
+        fewest = np.min([way.sum(axis=0).min(axis=1) for way in played], axis=0)
+        return cls(of_game, np.array([fewest[of_game == pool].min() - 1 for pool in range(n_pools)]))
+
+
+def _square_root(covariance: Array, block: Array) -> Array:
+    """A root with a column for each frequency but the last of its ``block``, which the others determine.
+
+    It is built on the symmetric root, which unlike eigenvectors is the same on every machine.
+    """
+    free = np.flatnonzero(block[:-1] == block[1:])
+    values, vectors = np.linalg.eigh(covariance[..., free[:, None], free])
+    # Rounding must not give a variance to a frequency that has none.
+    values = np.where(values > np.maximum(1e-13 * values[..., -1:], 1e-16), values, 0)
+    expand = np.zeros((len(block), len(free)))
+    expand[free, np.arange(len(free))] = 1
+    expand[np.searchsorted(block, block[free], side="right") - 1, np.arange(len(free))] = -1
+    return expand @ (vectors * np.sqrt(values)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+
+
+def independent_root(form: Form, means: Array, sizes: Array, products: Array | None = None) -> Array:
+    """The root when each game and block's ``means`` are over ``sizes`` independent draws.
+
+    ``products`` are the draws' mean outer products; by default those of single choices.
+    """
+    n_games, n = means.shape
+    products = means[:, :, None] * np.eye(n) if products is None else products
+    within = form.block[:, None] == form.block
+    covariance = (products - means[:, :, None] * means[:, None]) * within / sizes[:, form.block, None]
+    root = np.zeros((n_games, n, n_games, n - form.n_blocks))
+    root[np.arange(n_games), :, np.arange(n_games)] = _square_root(covariance, form.block)
+    return root.reshape(n_games, n, -1)
+
+
+def tally(form: Form, entry: Array, weight: Array, n_games: int, unit: Array | None = None) -> Array:
+    """Counts by unit, game and strategy, from each choice's ``entry = game * form.n + strategy``."""
+    n_units, width = 1 if unit is None else int(unit.max()) + 1, n_games * form.n
+    counts = np.bincount(entry if unit is None else unit * width + entry, weight, n_units * width)
+    return counts.reshape(n_units, n_games, form.n)
+
+
+def block_totals(form: Form, counts: Array) -> Array:
+    """Sums over the actions of each block."""
+    return np.add.reduceat(counts, form.edges[:-1], axis=-1)
+
+
+def clustered_root(form: Form, entry: Array, weight: Array, frequencies: Array, ways: list[Array]) -> Array:
+    """The root when choices may be dependent within clusters, across games and roles."""
+    n_games, n = frequencies.shape
+    covariance = np.zeros((n_games * n, n_games * n))
+    signed = [(1, way) for way in ways] + [(-1, col.combine(ways))] * (len(ways) == 2)
+    for sign, way in signed:
+        counts = tally(form, entry, weight, n_games, way)
+        sizes = block_totals(form, counts)[:, :, form.block]
+        total = sizes.sum(axis=0)
+        # A cluster pulls the mean towards itself by its share of that game and role. With equal clusters
+        # the correction is G / (G - 1), where G counts only those that played there.
+        deviations = ((counts - sizes * frequencies) / total / np.sqrt(1 - sizes / total)).reshape(len(counts), -1)
+        covariance += sign * deviations.T @ deviations
+    block = (np.arange(n_games)[:, None] * form.n_blocks + form.block).ravel()
+    return _square_root(covariance, block).reshape(n_games, n, -1)

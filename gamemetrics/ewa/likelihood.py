@@ -1,0 +1,139 @@
+"""The likelihood, predictions and simulations of EWA."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from gamemetrics.core.estimation import mixing
+from gamemetrics.core.estimation.mixing import Rule
+from gamemetrics.core.model import PanelModel
+from gamemetrics.core.results import Results
+from gamemetrics.core.typing import Array, Kernel
+from gamemetrics.ewa import _kernel, _play
+from gamemetrics.ewa.data import Play, flat_tables
+from gamemetrics.ewa.parametrization import LAMBDA, Parametrization
+
+
+class EWALikelihood(PanelModel[Results]):
+    """The part of ``EWALearning`` that its search and its results build on."""
+
+    play: Play
+    form: Parametrization
+    arrays: tuple[Array, Array, Array, Array, Array]
+    actions: list[Any]
+    random: str | None
+
+    def evaluate(self, values: Array, *, score: bool, by_row: bool = False, squared: bool = False) -> tuple[Array, Any]:
+        player = self.play.player
+        reduced = self.form.reduce(values, player)
+        terms, scores = _kernel.criterion(reduced, self.arrays, squared, score, by_row)
+        if not score:
+            return terms, None
+        if by_row:
+            values, player = values[self.panel.history], player[self.panel.history]
+        return terms, self.form.chain(values, player, scores)
+
+    def _factors(self, values: Array, effects: Array) -> Array:
+        """Multipliers of lambda (history x effect), capped where choice is long since deterministic."""
+        return np.exp(np.clip(self.form.column(values, "sigma_lambda")[:, None] * effects, -100, 100))
+
+    def _at_nodes(self, values: Array, nodes: Array, by_row: bool = False) -> Array:
+        """Log-likelihoods for each value of the subject effect."""
+        reduced = self.form.reduce(values, self.play.player)
+        return _kernel.conditional(reduced, self.arrays, self._factors(values, nodes), by_row)
+
+    def rule(self, values: Array) -> Rule:
+        return mixing.choose_rule(self.panel, partial(self._at_nodes, values))
+
+    def _integrated(self, rule: Rule, values: Array, *, score: bool, by_row: bool = False) -> tuple[Array, Any]:
+        panel, player = self.panel, self.play.player
+        reduced, factors = self.form.reduce(values, player), self._factors(values, rule.nodes)
+        conditional = _kernel.conditional(reduced, self.arrays, factors, False)
+        loglike, weights = mixing.posterior(panel, conditional, rule)
+        terms = np.zeros(panel.n_histories)
+        terms[panel.first_history] = loglike
+        if not score:
+            return terms, None
+        scores = _kernel.mixed_score(reduced, self.arrays, factors, weights[panel.history_subject], rule.nodes)
+        structural = self.form.chain(values, player, scores)
+        structural[:, -1] = scores[:, -1]
+        return terms, structural
+
+    def kernel_at(self, values: Array, objective: str) -> Kernel:
+        if self.random is not None:
+            return partial(self._integrated, self.rule(values))
+        return partial(self.evaluate, squared=objective == "msd")
+
+    def _by_action(self, per_position: Array, absent: float) -> pd.DataFrame:
+        """Columns by action label, from columns by position within each row's role."""
+        columns = self.play.columns[self.play.player[self.panel.history]]
+        return self.panel.by_action(per_position, columns, self.actions, absent)
+
+    def _logits(self, values: Array) -> Array:
+        return _kernel.logits(self.form.reduce(values, self.play.player), self.arrays)
+
+    def choice_probabilities(self, values: Array) -> pd.DataFrame:
+        logits = self._logits(values)
+        if self.random is None:
+            return self._by_action(special.softmax(logits, axis=1), 0.0)
+        rule = self.rule(values)
+        weights = mixing.one_step_weights(self.panel, self._at_nodes(values, rule.nodes, by_row=True), rule)
+        mixed = np.zeros_like(logits)
+        for weight, factor in zip(weights.T, self._factors(values, rule.nodes).T, strict=True):
+            mixed += weight[:, None] * special.softmax(logits * factor[self.panel.history, None], axis=1)
+        return self._by_action(mixed, 0.0)
+
+    def attractions(self, params: Any) -> pd.DataFrame:
+        """Each action's attraction before each row's choice.
+
+        Parameters
+        ----------
+        params : array, Series or dict
+
+        Returns
+        -------
+        DataFrame
+            A column per action, on the index of the data. Actions of other roles are NaN.
+        """
+        values = self.values_at(params)
+        reduced = self.form.reduce_to_attractions(values, self.play.player)
+        attractions = _kernel.logits(reduced, self.arrays)
+        return self._by_action(np.where(np.isneginf(attractions), np.nan, attractions), np.nan)
+
+    def draw_table(self, values: Array, rng: np.random.Generator) -> pd.DataFrame:
+        return self.with_positions(self.draw_positions(values, rng))
+
+    def with_positions(self, choice: Array) -> pd.DataFrame:
+        """The table with other choices, given by position among each row's actions."""
+        codes = self.play.columns[self.play.player[self.panel.history], choice]
+        return self.with_choices(np.where(choice >= 0, codes, -1), self.actions)
+
+    def draw_positions(self, values: Array, rng: np.random.Generator) -> Array:
+        """New play within the recorded pairs or, without those, against the recorded payoffs."""
+        play, panel = self.play, self.panel
+        if not play.counterfactual:
+            raise ValueError("Simulating needs the payoffs of unchosen actions. Build the model with a game and pair=.")
+        reduced = self.form.reduce(values, play.player)
+        uniforms = np.where(play.choice >= 0, rng.random(panel.n_rows), -1)
+        if self.random is not None:
+            effect = rng.standard_normal(panel.n_subjects)[panel.history_subject]
+            reduced[:, LAMBDA:] *= self._factors(values, effect[:, None])
+        if play.meetings is None or play.seats is None:
+            meetings, game, games = np.arange(panel.n_rows)[:, None], np.full(panel.n_rows, -1), []
+        else:
+            meetings, game, games = play.meetings, play.seats.game[play.meetings[:, 0]], play.seats.games
+        meetings, game = np.ascontiguousarray(meetings, dtype=np.intp), game.astype(np.intp)
+        return _play.play(
+            reduced,
+            play.n_actions,
+            panel.history,
+            panel.gap,
+            meetings,
+            game,
+            *flat_tables(games),
+            play.payoffs,
+            uniforms,
+        )

@@ -1,0 +1,137 @@
+"""Games as the kernels take them, and utility functions of their payoffs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gamemetrics.games import _kernel
+from gamemetrics.games.game import Game
+
+Array = NDArray[Any]
+
+
+class Form:
+    """A game whose seats draw their actions from the blocks of one strategy vector.
+
+    A block is a role or, in a symmetric game played without roles, everyone.
+
+    Attributes
+    ----------
+    owner : each seat's block.
+    seats : each block's first seat.
+    edges : block ``b`` is entries ``edges[b]:edges[b + 1]`` of a strategy vector.
+    payoffs : a flat table per block.
+    """
+
+    def __init__(self, game: Game, owner: Any = None, label: Any = None) -> None:
+        self.game, self.label = game, label
+        self.shape = np.array(game.shape, dtype=np.intp)
+        self.owner = np.array(range(game.n_roles) if owner is None else owner, dtype=np.intp)
+        self.seats = np.unique(self.owner, return_index=True)[1].astype(np.intp)
+        self.sizes = self.shape[self.seats]
+        self.edges = np.append(0, np.cumsum(self.sizes)).astype(np.intp)
+        self.n_blocks, self.n, self.width = len(self.seats), int(self.edges[-1]), max(game.shape)
+        self.block = np.repeat(np.arange(self.n_blocks), self.sizes)
+        self.payoffs = np.array([game.payoffs[seat].ravel() for seat in self.seats])
+        pooled = self.n_blocks == 1 and game.n_roles > 1
+        self.roles = ["all"] if pooled else [game.roles[seat] for seat in self.seats]
+        self.actions = [game.actions[seat] for seat in self.seats]
+
+    @classmethod
+    def of(cls, game: Game, has_roles: bool, label: Any = None) -> "Form":
+        """A block per role, or one for everyone."""
+        return cls(game, None if has_roles else [0] * game.n_roles, label)
+
+    @property
+    def name(self) -> str:
+        """The game in words."""
+        return "the game" if self.label is None else f"game {self.label!r}"
+
+    def span(self, block: int) -> slice:
+        """A block's place in a strategy vector."""
+        return slice(self.edges[block], self.edges[block + 1])
+
+    def expected(self, tables: Array, blocks: Array, strategies: Array) -> tuple[Array, Array]:
+        """Expected utilities (table x action) and their derivatives with respect to the strategies."""
+        strategies = strategies + np.zeros((len(tables), 1))
+        return _kernel.expected_payoffs(self.shape, self.owner, self.edges, tables, self.seats[blocks], strategies)
+
+    def centred(self, tables: Array, blocks: Array) -> Array:
+        """Tables less their mean over own actions, which changes no choice and keeps rounding small."""
+        full = tables.reshape(-1, *self.game.shape).copy()
+        for block, seat in enumerate(self.seats):
+            own = blocks == block
+            full[own] -= full[own].sum(axis=seat + 1, keepdims=True) / self.shape[seat]
+        return full.reshape(tables.shape)
+
+    def utilities(self, r: Any, blocks: Array) -> tuple[Array, Array]:
+        """Centred tables under constant relative risk aversion, and their derivatives in r."""
+        payoffs, r = self.payoffs[blocks], np.reshape(r, (-1, 1))
+        # In units of the largest payoff, or the constant in the utility would swamp x^(1 - r) where that is tiny.
+        unit = payoffs.max(axis=1, keepdims=True)
+        unit[unit <= 0] = 1
+        values, slopes = crra(payoffs / unit, r)
+        with np.errstate(all="ignore"):
+            factor = unit ** (1.0 - r)
+            values, slopes = factor * values, factor * (slopes - np.log(unit) * values)
+            return self.centred(values, blocks), self.centred(slopes, blocks)
+
+    def common_tables(self, r: float | None) -> Array:
+        """Each block's centred table when all have the same risk aversion, or none."""
+        blocks = np.arange(self.n_blocks)
+        return self.centred(self.payoffs, blocks) if r is None else self.utilities(r, blocks)[0]
+
+    def _cell(self, block: int, cell: int) -> str:
+        profile = tuple(
+            own[i] for own, i in zip(self.game.actions, np.unravel_index(cell, self.game.shape), strict=True)
+        )
+        role = self.game.roles[self.seats[block]]
+        return f"role {role!r} gets {self.payoffs[block, cell]:g} at {profile} in {self.name}"
+
+    def check_risk_aversion(self, r: float = 0.0) -> None:
+        """Raise unless constant relative risk aversion ``r`` is defined for every payoff."""
+        for block, cell in np.argwhere(self.payoffs < 0):
+            raise ValueError(
+                f"Risk aversion is not defined for negative payoffs, but {self._cell(block, cell)}. Add the "
+                "endowment or show-up fee to the payoffs."
+            )
+        for block, cell in np.argwhere((self.payoffs == 0) & (r >= 1)):
+            raise ValueError(
+                f"Risk aversion of {r:g} gives a payoff of 0 infinitely low utility, and {self._cell(block, cell)}. "
+                "Stay below 1, or add the endowment or show-up fee to the payoffs."
+            )
+
+    def transformed(self, utility: Callable[[Any], Any]) -> Array:
+        """Each block's table under the user's utility function."""
+        with np.errstate(all="ignore"):
+            try:
+                values = np.array(utility(self.payoffs.copy()), dtype=float)
+            except (TypeError, ValueError):  # a function of one number, such as math.sqrt
+                values = np.vectorize(utility, otypes=[float])(self.payoffs)
+        if values.shape != self.payoffs.shape:
+            raise ValueError("utility must return one number for each payoff that it is given, as np.sqrt does.")
+        for block, cell in np.argwhere(~np.isfinite(values)):
+            raise ValueError(
+                f"utility gives {values[block, cell]} where {self._cell(block, cell)}. It must be finite at "
+                "every payoff."
+            )
+        return values
+
+
+def crra(payoffs: Array, r: Any) -> tuple[Array, Array]:
+    """(x^(1 - r) - 1) / (1 - r), which is log x at r = 1, and its derivative in r."""
+    with np.errstate(all="ignore"):
+        logs, power = np.log(payoffs), 1 - np.asarray(r, dtype=float)
+        y = power * logs
+        # The closed forms cancel badly near r = 1.
+        near = np.abs(y) < 1e-3
+        values = np.where(near, logs * (1 + y / 2 + y**2 / 6 + y**3 / 24), np.expm1(y) / power)
+        far = (values - np.where(payoffs > 0, logs * np.exp(y), 0)) / power
+        return values, np.where(near, -(logs**2) * (1 / 2 + y / 3 + y**2 / 8 + y**3 / 30), far)
+
+
+def spread(tables: Array) -> float:
+    """The size of centred utilities: with two actions, the most that a choice can gain."""
+    return 2 * float(np.abs(tables).max()) or 1.0

@@ -1,0 +1,119 @@
+"""The hidden chain's tables, and the likelihood and state probabilities that follow from them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.data.formula import Design
+from gamemetrics.core.exceptions import InferenceWarning, check_option, warn
+from gamemetrics.core.model import PanelModel
+from gamemetrics.core.parameters.declarations import select
+from gamemetrics.core.results import Results
+from gamemetrics.core.typing import Array
+from gamemetrics.hmm import _kernel
+from gamemetrics.hmm.layout import Layout
+
+KINDS = ("predicted", "filtered", "smoothed")
+
+
+class ChainLikelihood(PanelModel[Results]):
+    """The part of ``HMMStrategy`` that its search and its results build on."""
+
+    layout: Layout
+    states: list[Any]
+    actions: list[Any]
+    # Each panel row's step, and the kernels' (starts, symbols, number of states).
+    step: Array
+    steps: tuple[Array, Array, int]
+
+    @property
+    def n_histories(self) -> int:
+        return len(self.steps[0]) - 1
+
+    def tables(self, params: Array) -> Array:
+        return self.layout.tables(self.parameters.values(params))
+
+    def held(self) -> Array:
+        """Each history's table with NaN for whatever is not known or fixed, the rest of each row included."""
+        layout = self.layout
+        with np.errstate(invalid="ignore"):
+            values = self.parameters.values(np.full(len(self.param_names), np.nan))
+        tables = layout.tables(np.nan_to_num(values))
+        tables[:, layout.members] = values
+        for row in layout.rows:
+            tables[np.isnan(tables[:, row.members]).any(axis=1), row.rest] = np.nan
+        return tables
+
+    def free_mass(self, held: Array) -> Array:
+        """For each entry, what the fixed entries of its row leave to the others."""
+        mass = np.zeros_like(held)
+        for row in self.layout.rows:
+            mass[:, row.entries] = 1 - np.nansum(held[:, row.entries], axis=1, keepdims=True)
+        return np.where(mass < 1e-14, 0, mass)
+
+    def designs(self, *keys: str) -> list[Design]:
+        """The different right sides that these parameters or families follow."""
+        designs = self.parameters.designs
+        return list({designs[name].text: designs[name] for key in keys for name in select(key, list(designs))}.values())
+
+    def cells(self, *keys: str) -> tuple[Array, list[str]]:
+        """Each history's cell for these parameters or families, covariates aside, and the cells' names."""
+        designs = [design for design in self.designs(*keys) if design.kind == "cells"]
+        codes = col.combine([np.zeros(self.n_histories, dtype=np.intp), *(design.values for design in designs)])
+        return codes, [", ".join(d.names[d.values[h]] for d in designs) for h in col.first_rows(codes)]
+
+    def evaluate(self, values: Array, *, score: bool, by_row: bool = False) -> tuple[Array, Any]:
+        terms, slopes = _kernel.loglike(self.layout.tables(values), *self.steps, score)
+        return terms, self.layout.chain(slopes) if score else None
+
+    def probabilities(self, tables: Array, kind: str) -> tuple[Array, Array]:
+        """State and action probabilities for each panel row."""
+        check_option("kind", kind, KINDS)
+        states, actions = _kernel.probabilities(tables, *self.steps, KINDS.index(kind))
+        return (states, actions) if len(states) == len(self.step) else (states[self.step], actions[self.step])
+
+    def _impossible(self, tables: Array) -> Array:
+        """Which panel rows hold a choice of probability 0."""
+        chances = self.probabilities(tables, "predicted")[1][np.arange(self.panel.n_rows), self.choice]
+        return self.used & (chances == 0)
+
+    def _checked(self, tables: Array) -> Array:
+        """The tables, after a warning if they rule out a choice."""
+        if not np.isfinite(_kernel.loglike(tables, *self.steps, False)[0]).all():
+            rows = self._impossible(tables)
+            warn(
+                f"{rows.sum()} choices have probability 0 at these parameters (first: "
+                f"{self.panel.where(int(np.argmax(rows)))}); the states are inferred as if they were missing. "
+                "Keep probabilities off 0 with bounds=, or use fit_bayes.",
+                InferenceWarning,
+            )
+        return tables
+
+    def choice_probabilities(self, values: Array) -> pd.DataFrame:
+        tables = self._checked(self.layout.tables(values))
+        return self.panel.to_user(self.probabilities(tables, "predicted")[1], self.actions)
+
+    def state_probabilities(self, params: Any, kind: str = "smoothed") -> pd.DataFrame:
+        """Each row's state probabilities at ``params``.
+
+        Parameters
+        ----------
+        params : array, Series or dict
+        kind : {"smoothed", "filtered", "predicted"}
+            Given all of the history's choices, those up to this row's, or those before it.
+        """
+        tables = self._checked(self.layout.tables(self.values_at(params)))
+        return self.panel.to_user(self.probabilities(tables, kind)[0], self.states)
+
+    def most_likely_path(self, params: Any) -> pd.Series:
+        """Each row's state on its history's most likely path (Viterbi) at ``params``."""
+        path = _kernel.viterbi(self._checked(self.layout.tables(self.values_at(params))), *self.steps)
+        states = pd.Categorical.from_codes(self.panel.unsort(path[self.step]), self.layout.labels("pi")[0].rename(None))
+        return pd.Series(states, index=self.source.table.index, name="state")
+
+    def draw_table(self, values: Array, rng: np.random.Generator) -> pd.DataFrame:
+        starts, symbols, n_states = self.steps
+        actions = _kernel.play(self.layout.tables(values), starts, rng.random((len(symbols), 2)), n_states)[1]
+        return self.with_choices(np.where(self.used, actions[self.step], -1), self.actions)

@@ -1,0 +1,12 @@
+from gamemetrics.cyclic import QRECyclicTest as QRECyclicTest
+from gamemetrics.cyclic import QRECyclicTestResults as QRECyclicTestResults
+from gamemetrics.cyclic import QRERankTest as QRERankTest
+from gamemetrics.cyclic import QRERankTestResults as QRERankTestResults
+from gamemetrics.cyclic import QRERiskProfile as QRERiskProfile
+from gamemetrics.cyclic import QRESubjectResults as QRESubjectResults
+from gamemetrics.qre.branch import PathFollowingError as PathFollowingError
+from gamemetrics.qre.branch import logit_equilibrium as logit_equilibrium
+from gamemetrics.qre.branch import principal_branch as principal_branch
+from gamemetrics.qre.model import LogitQRE as LogitQRE
+from gamemetrics.qre.results import LogitQREResults as LogitQREResults
+from gamemetrics.qre.simulation import simulate as simulate

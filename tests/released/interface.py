@@ -1,0 +1,63 @@
+"""The public interface as plain data. At a release: python -m tests.released.interface > tests/released/VERSION.json"""
+
+import importlib
+import inspect
+import json
+import pkgutil
+
+PACKAGES = ["", ".bargaining", ".datasets", ".ewa", ".games", ".hmm", ".io", ".montecarlo", ".peer", ".qre"]
+# The manual names these by their module.
+BY_MODULE = [
+    "core.model.PanelModel",
+    "core.results.PanelResults",
+    "core.parameters.Parameter",
+    "core.restrictions.HypothesisTest",
+    "core.comparison.Comparison",
+    "core.diagnostics.ClusterDiagnostics",
+    "core.resampling.BootstrapResults",
+    "core.storage.restore",
+    "hmm.tables.StateTables",
+]
+
+
+def arguments(function):
+    """Each argument as [name, kind, default], the default being None if there is none."""
+    found = inspect.signature(function).parameters.values()
+    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in found]
+
+
+def is_ours(item):
+    return str(getattr(item, "__module__", "")).startswith("gamemetrics")
+
+
+def describe(path, item):
+    """The arguments of a name, or None if it cannot be called, and the same for its members."""
+    yield path, arguments(item) if callable(item) and is_ours(item) and not is_error(item) else None
+    if inspect.isclass(item):
+        for base in filter(is_ours, item.__mro__):
+            for name in vars(base):
+                if not name.startswith("_"):
+                    member = getattr(item, name)
+                    yield f"{path}.{name}", arguments(member) if inspect.isroutine(member) and is_ours(member) else None
+    elif inspect.ismodule(item):
+        for name, member in vars(item).items():
+            own = getattr(member, "__module__", None) == item.__name__
+            if not name.startswith("_") and (own or name.isupper()):
+                yield from describe(f"{path}.{name}", member)
+
+
+def is_error(item):
+    return inspect.isclass(item) and issubclass(item, Exception)
+
+
+def interface():
+    paths = [f"gamemetrics.{name}" for name in BY_MODULE]
+    for package in PACKAGES:
+        module = importlib.import_module(f"gamemetrics{package}")
+        paths += [f"{module.__name__}.{name}" for name in module.__all__]
+    return dict(entry for path in paths for entry in describe(path, pkgutil.resolve_name(path)))
+
+
+if __name__ == "__main__":
+    lines = [f"{json.dumps(path)}: {json.dumps(found)}" for path, found in sorted(interface().items())]
+    print("{\n" + ",\n".join(lines) + "\n}")

@@ -73,7 +73,7 @@ class LogitQREResults(PanelResults):
 
     def _for_display(self) -> PanelResults:
         """These results, with a lambda that runs to infinity shown as such."""
-        self._report()
+        self.summary_text()
         shown: Any = object.__new__(type(self))
         vars(shown).update(vars(self))
         infinite = [name in self.at_nash and not name.startswith("log(") for name in self.param_names]

@@ -120,7 +120,7 @@ def test_table_4_is_recovered():
 
 
 def test_draws_depend_on_the_seed_alone(res, monkeypatch):
-    monkeypatch.setattr(gm.hmm.gibbs, "_PERIODS_AT_A_TIME", 50_000)
+    monkeypatch.setattr(gm.hmm.bayes.gibbs, "_PERIODS_AT_A_TIME", 50_000)
     again = res.model.fit_bayes(1500, 200, 2, n_jobs=2, **QUIET)
     assert again.draws.equals(res.draws) and again.state_probabilities().equals(res.state_probabilities())
     with pytest.warns(gm.ConvergenceWarning, match="too few draws"):

@@ -17,8 +17,7 @@ from tests.saved.plain import shown
 
 FILES = sorted(HERE.glob("*.pickle"))
 CODE = """
-import json
-import pickle, sys, warnings
+import json, sys, warnings
 import gamemetrics as gm
 from tests.saved.make import record
 warnings.simplefilter("error", gm.GameMetricsWarning)

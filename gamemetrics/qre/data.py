@@ -164,7 +164,7 @@ class Matching:
     def following(self, parameters: ParameterMap) -> "Matching":
         """The rule after a permutation test has moved rows between cells."""
         other: Matching = object.__new__(Matching)
-        vars(other).update(vars(self), splits=[], _designs=dict(self.designs))
+        vars(other).update(vars(self), splits=[], designs=dict(self.designs))
         designs = {design.text: design for design in parameters.designs.values() if design.kind == "cells"}
         other.designs.update(designs)
         for factor in self.splits:

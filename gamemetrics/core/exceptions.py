@@ -4,13 +4,17 @@ import difflib
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
+from typing import Any, TypeVar
 
 import numpy as np
 from statsmodels.tools import sm_exceptions
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# Not a warning filter, which all threads would share.
+_QUIET = ContextVar("quiet", default=False)
+T = TypeVar("T")
 
 
 class GameMetricsWarning(UserWarning):
@@ -37,8 +41,19 @@ class IntegrationWarning(GameMetricsWarning):
     """Simulation or quadrature error is large enough to matter."""
 
 
+def quietly(task: Callable[..., T], *args: Any) -> T:
+    """Run a refit without the package's warnings; its caller counts and reports failures."""
+    token = _QUIET.set(True)
+    try:
+        return task(*args)
+    finally:
+        _QUIET.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's line, however deep in the package the cause was found."""
+    if _QUIET.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -10,6 +10,7 @@ from scipy import special
 from statsmodels.stats.contrast import ContrastResults
 
 from gamemetrics.core.data.clusters import Clusters, find_clusters, find_strata, group_sums
+from gamemetrics.core.estimation.cells import Starts, solve_from
 from gamemetrics.core.estimation.differences import differentiate
 from gamemetrics.core.estimation.estimate import Estimate
 from gamemetrics.core.estimation.objective import LIKELIHOOD
@@ -30,6 +31,7 @@ class Inference:
     fixed: dict[str, float]
     objective: str
     use_t: bool
+    mle_settings: dict[str, Any]
     df_resid_inference: float
     param_names: list[str]
     estimate: Estimate
@@ -40,7 +42,7 @@ class Inference:
 
     @property
     def _fit(self) -> Fit:
-        return Fit(self.criterion, self.estimate, self.model.maximize)
+        return Fit(self.criterion, self.estimate, solve_from)
 
     @property
     def bse(self) -> Array:
@@ -241,7 +243,9 @@ class Inference:
             return self._wald_result(null, test.statistic, test.pvalue, test.df)
         self.require_likelihood(f"method={method!r}")
         clusters = self.clusters_for(groups) if method == "permutation" else None
-        refit = refit_tests.EqualityByRefit(self.model, self.estimate, chosen)
+        settings = self.mle_settings
+        effort = Starts(count=None if settings.get("adaptive") else settings["n_starts"], seed=settings.get("seed", 0))
+        refit = refit_tests.EqualityByRefit(self.model, self.estimate, chosen, effort)
         if clusters is not None:
             verdict = refit.permutation(clusters, strata, reps, seed, n_jobs, progress)
         else:

@@ -15,6 +15,7 @@ from gamemetrics.core.data.columns import relabel
 from gamemetrics.core.data.formula import Design, refuse_collinear
 from gamemetrics.core.data.panel import Panel
 from gamemetrics.core.data.source import EXOG, Source, callers_environment
+from gamemetrics.core.estimation.cells import Starts, solve
 from gamemetrics.core.estimation.climbing import METHODS, Search
 from gamemetrics.core.estimation.differences import differentiate
 from gamemetrics.core.estimation.estimate import Estimate
@@ -24,6 +25,7 @@ from gamemetrics.core.exceptions import check_count, check_keywords, check_missi
 from gamemetrics.core.inference.request import read_request
 from gamemetrics.core.legacy import FirstReleaseHooks
 from gamemetrics.core.output import storage
+from gamemetrics.core.parallel import root_seed
 from gamemetrics.core.parameters.declarations import Parameter, Shares
 from gamemetrics.core.parameters.mapping import ParameterMap
 from gamemetrics.core.rebuilding import Rebuilding
@@ -58,7 +60,11 @@ class PanelModel(Rebuilding, FirstReleaseHooks, GenericLikelihoodModel, Generic[
     # Whether a row's term depends on other rows' values, as in an equilibrium. The kernel then also
     # takes ``params=`` and returns scores in the reported parameters.
     coupled: ClassVar[bool] = False
+    # How many starts are always tried.
     default_starts: int = 5
+    # The hook ``keep_histories(self, histories, rows)``, with which cells are solved one by one. On a view whose panel
+    # and parameters are already cut down, it replaces the family's own arrays by their slices at these two masks.
+    keep_histories: Any = None
     factors_by_row: bool = True
     # How many choices each panel row stands for, when rows hold counts.
     frequency: Array | None = None
@@ -238,12 +244,25 @@ class PanelModel(Rebuilding, FirstReleaseHooks, GenericLikelihoodModel, Generic[
         """Recompute whatever depends on ``self.parameters``; tests of equality swap that map."""
 
     def starting_points(self, n_starts: int, seed: Any) -> list[Array]:
-        """Starting vectors, the default one first."""
+        """Starting vectors: the default one, others that differ in kind, then random ones. More only add to them."""
         rng = np.random.default_rng(seed)
         return [self.parameters.start(rng if i else None) for i in range(n_starts)]
 
+    @property
+    def most_starts(self) -> int:
+        """How many starts a default fit tries at most, while they keep finding new maxima."""
+        return 4 * self.default_starts
+
+    def improve_start(self, objective: Objective, start: Array) -> Array:
+        """A start after cheap steps, such as those of EM. They must not decide which maximum it leads to."""
+        return start
+
+    def linked_histories(self) -> Array:
+        """A code per history, equal for those whose terms cannot be worked out apart."""
+        return np.arange(self.panel.n_histories) if self.factors_by_row else self.panel.history_subject
+
     def maximize(self, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
-        """Every fit and refit comes through here."""
+        """Every fit and refit comes through here, once for each set of cells that shares parameters."""
         return maximize(objective, starts, search)
 
     def canonical(self, params: Array) -> Array:
@@ -362,7 +381,8 @@ class PanelModel(Rebuilding, FirstReleaseHooks, GenericLikelihoodModel, Generic[
         use_t : bool, optional
             Use t and F rather than normal and chi-square. By default only the jackknife does.
         n_starts : int, optional
-            How many starts to try: several by default, one if ``start_params`` is given.
+            How many starts to try. By default several that differ in kind, and more while they find new maxima;
+            one if ``start_params`` is given.
         seed : int
             Seeds the random starts, and the bootstrap.
         n_jobs : int
@@ -390,22 +410,26 @@ class PanelModel(Rebuilding, FirstReleaseHooks, GenericLikelihoodModel, Generic[
             request.options.setdefault("n_jobs", n_jobs)
         if request.kind == "bootstrap":
             request.options.setdefault("seed", seed)
-        if n_starts is None:
-            n_starts = self.default_starts if start_params is None else 1
-        starts = self.starting_points(check_count("n_starts", n_starts), seed)
-        if start_params is not None:
-            starts[0] = self.parameters.vector(start_params, starts[0], "start_params")
-            region = self.parameters.region
-            for j in np.flatnonzero((starts[0] < region.lower) | (starts[0] > region.upper)):
-                raise ValueError(
-                    f"start_params: {self.param_names[j]} = {starts[0][j]:g} is outside its bounds "
-                    f"[{region.lower[j]:g}, {region.upper[j]:g}]. Start inside them, or change bounds=."
-                )
-        search = Search(method, check_count("maxiter", maxiter, 0), n_jobs, bool(disp), callback)
-        settings = {"optimizer": method, "maxiter": maxiter, "n_starts": n_starts}
-        return self.results_class.from_fit(
-            criterion, self.maximize(criterion, starts, search), request, use_t, settings
-        )
+        given = [] if start_params is None else [self._checked_start(start_params)]
+        count = (len(given) or None) if n_starts is None else check_count("n_starts", n_starts)
+        starts = Starts(given, count, root_seed(seed))
+        search = Search(method, check_count("maxiter", maxiter, 0), n_jobs, bool(disp), callback, rivals=True)
+        estimate = solve(criterion, starts, search)
+        settings = {"optimizer": method, "maxiter": maxiter, "n_starts": count or len(estimate.start_values)}
+        settings.update(adaptive=count is None, seed=starts.seed)
+        return self.results_class.from_fit(criterion, estimate, request, use_t, settings)
+
+    def _checked_start(self, start_params: Any) -> Array:
+        by_name = isinstance(start_params, Mapping | pd.Series)
+        partial = by_name and not set(self.param_names) <= set(start_params.keys())
+        start = self.parameters.vector(start_params, self.start_params if partial else None, "start_params")
+        region = self.parameters.region
+        for j in np.flatnonzero((start < region.lower) | (start > region.upper)):
+            raise ValueError(
+                f"start_params: {self.param_names[j]} = {start[j]:g} is outside its bounds "
+                f"[{region.lower[j]:g}, {region.upper[j]:g}]. Start inside them, or change bounds=."
+            )
+        return start
 
     def _fit_zeros(self, *args: Any, **kwargs: Any) -> Any:
         raise NotImplementedError("Hold parameters with fixed={name: value}.")

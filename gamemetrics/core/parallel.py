@@ -1,12 +1,9 @@
 """Repeated work through joblib, with a seed per replication."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-
-from gamemetrics.core.exceptions import GameMetricsWarning
 
 T = TypeVar("T")
 
@@ -42,10 +39,3 @@ def run_all(
         for results in Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)(batches):
             bar.update(len(results))
             yield from results
-
-
-def quietly(task: Callable[..., T], *args: Any) -> T:
-    """Run a refit without the package's warnings; its caller counts and reports failures."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", GameMetricsWarning)
-        return task(*args)

@@ -1,6 +1,7 @@
 """The same model again: on new data, after a simulation, under a restriction, or from a saved file."""
 
 from dataclasses import asdict
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from gamemetrics.core.data.formula import Design
 from gamemetrics.core.data.source import Source
+from gamemetrics.core.estimation.cells import Part
 from gamemetrics.core.exceptions import check_keywords
 from gamemetrics.core.parameters.mapping import ParameterMap
 from gamemetrics.core.typing import Array
@@ -50,9 +52,34 @@ class Rebuilding:
 
     def with_parameters(self, parameters: ParameterMap) -> Any:
         """A view of this model under another parameter map, for refits only."""
-        model: Any = object.__new__(type(self))
-        model.__dict__.update(vars(self), parameters=parameters, param_names=parameters.names)
+        model = self._view(parameters)
         model.index_profiles()
+        return model
+
+    def restricted_to(self: Any, histories: Array) -> Part:
+        """A view of this model on a mask of its histories, for refits only."""
+        rows = histories[self.panel.history]
+        parameters, positions = self.parameters.restricted(histories)
+        model = self._view(parameters)
+        model.panel, model.used, model.choice = self.panel.restricted(histories), self.used[rows], self.choice[rows]
+        model.frequency = None if self.frequency is None else self.frequency[rows]
+        model.nobs = float(model.choices_per_row().sum())
+        model.keep_histories(histories, rows)
+        model.index_profiles()
+        return Part(model, histories, rows, positions)
+
+    @cached_property
+    def parts(self: Any) -> list[Part]:
+        """Views on the sets of histories that share no free parameter; none if there is only one such set."""
+        if self.keep_histories is None:
+            return []
+        codes = self.parameters.separable(self.linked_histories())
+        return [self.restricted_to(codes == code) for code in range(codes.max() + 1)] if codes.max() > 0 else []
+
+    def _view(self, parameters: ParameterMap) -> Any:
+        model: Any = object.__new__(type(self))
+        vars(model).update(vars(self), parameters=parameters, param_names=parameters.names)
+        vars(model).pop("parts", None)
         return model
 
     def to_state(self) -> dict[str, Any]:

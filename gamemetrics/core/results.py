@@ -12,7 +12,7 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodResultsWrapper
 
 from gamemetrics.core.data.clusters import Clusters
-from gamemetrics.core.estimation.curvature import Curvature
+from gamemetrics.core.estimation.cells import solve_from
 from gamemetrics.core.estimation.estimate import Estimate
 from gamemetrics.core.estimation.mixing import Rule
 from gamemetrics.core.estimation.objective import LIKELIHOOD, Objective
@@ -83,7 +83,8 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
     fixed : dict
         The held parameters and their values.
     n_starts, n_starts_at_best : int
-        How many starts were tried, and how many came within 0.001 of the best value.
+        How many starts were tried, and how many came within 0.001 of the best value. Where cells are solved one by
+        one, these are the counts of the least certain cell.
     objective, objective_value : str, float
         The estimator, and the value that it maximised.
     """
@@ -150,9 +151,11 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
         if model.panel.has_subjects:
             facts["n_subjects"] = int(np.count_nonzero(np.bincount(model.panel.subject[model.used])))
         results = cls(
-            model, estimate, estimate_covariance(Fit(objective, estimate, model.maximize), request), use_t, facts, {}
+            model, estimate, estimate_covariance(Fit(objective, estimate, solve_from), request), use_t, facts, {}
         )
         results.check_fit()
+        if doubt := fit_summary.doubt(estimate, results.param_names):
+            warn(doubt, ConvergenceWarning)
         return PanelResultsWrapper(results)
 
     # Hooks that a family may override.
@@ -215,6 +218,16 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
     def bic(self) -> float:
         """The Bayesian information criterion, with the number of choices as the sample size."""
         return -2 * self.llf + float(np.log(self.nobs)) * self.df_model
+
+    @property
+    def rival_maxima(self) -> pd.DataFrame:
+        """The other local maxima that the search found, highest first: ``llf`` and the parameters.
+
+        Where cells are solved one by one, each row differs from the estimate in one cell.
+        """
+        rows = [[rival.value, *rival.params] for rival in self.estimate.rivals]
+        value = "llf" if self.objective == LIKELIHOOD else "objective"
+        return pd.DataFrame(rows, columns=[value, *self.param_names], dtype=float)
 
     @property
     def df_modelwc(self) -> int:
@@ -332,9 +345,7 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
     @classmethod
     def from_state(cls, model_class: Any, model: Any, content: dict[str, Any]) -> Any:
         """Wrapped results from the content of a saved file."""
-        estimate, covariance = Estimate(**content["estimate"]), Covariance(**content["covariance"])
-        if content["estimate"]["curvature"] is not None:
-            estimate.curvature = Curvature(**content["estimate"]["curvature"])
+        estimate, covariance = Estimate.from_dict(content["estimate"]), Covariance(**content["covariance"])
         covariance.clusters = [Clusters(**way) for way in content["covariance"]["clusters"]]
         facts = content["facts"]
         source = model or _WithoutData(facts["outcome"], facts["names"])

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.core.exceptions import ConvergenceWarning, InferenceWarning, check_option, warn
+from gamemetrics.core.exceptions import ConvergenceWarning, InferenceWarning, check_option, quietly, warn
 from gamemetrics.core.output import plotting
 from gamemetrics.core.output.tables import Printable, Summary
-from gamemetrics.core.parallel import quietly, root_seed
+from gamemetrics.core.parallel import root_seed
 from gamemetrics.montecarlo.replication import read_pvalue
 from gamemetrics.montecarlo.results import MonteCarloResults
 from gamemetrics.montecarlo.runner import monte_carlo

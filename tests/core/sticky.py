@@ -43,6 +43,9 @@ class Sticky(PanelModel):
         self.lag[self.panel.starts[:-1]] = 0
         self.declare([Parameter("level", 0.0, follows=True), Parameter("stay", 0.0)], self.y)
 
+    def keep_histories(self, histories, rows):
+        self.y, self.lag = self.y[rows], self.lag[rows]
+
     def _index(self, values):
         level, stay = values[self.panel.history].T
         return level + stay * self.lag

@@ -1,5 +1,6 @@
 """The user's long table as sorted, coded histories, and the way back to the user's rows."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -96,6 +97,21 @@ class Panel:
         """Each row's position if the periods of gaps had rows too."""
         return np.arange(self.n_rows) + np.cumsum(self.gap)
 
+    def restricted(self, histories: Array) -> "Panel":
+        """The panel of some histories, given as a mask. It names rows, but has no way back to the user's order."""
+        part, rows = copy.copy(self), histories[self.history]
+        for name in ("first_history", "slot"):
+            vars(part).pop(name, None)
+        for name in ("order", "period", "moment", "gap"):
+            setattr(part, name, getattr(self, name)[rows])
+        subjects, part.history_subject = np.unique(self.history_subject[histories], return_inverse=True)
+        lengths = np.diff(self.starts)[histories]
+        part.starts = np.append(0, np.cumsum(lengths)).astype(np.intp)
+        part.history = np.repeat(np.arange(len(lengths), dtype=np.intp), lengths)
+        part.subject, part.subject_labels = part.history_subject[part.history], self.subject_labels[subjects]
+        part.n_rows, part.n_subjects, part.n_histories = len(part.history), len(subjects), len(lengths)
+        return part
+
     def locate(self, table_row: int) -> str:
         """A row of the user's table in words: "subject 3, period 7"."""
         parts = []
@@ -114,7 +130,7 @@ class Panel:
     def column(self, name: Any, keyword: str) -> pd.Series:
         """A column in panel order. It may be the table's own, so it must not be written to."""
         column = col.get_column(self.table, name, keyword)
-        return column if self._in_order else column.iloc[self.order]
+        return column if self._in_order and len(column) == self.n_rows else column.iloc[self.order]
 
     def numeric(self, name: Any, keyword: str, *, required: Array | bool = True) -> Array:
         """A column of numbers. It may be missing only where ``required`` is false."""

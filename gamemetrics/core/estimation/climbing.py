@@ -1,5 +1,6 @@
 """One run of a bounded quasi-Newton method."""
 
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -7,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import optimize
 
 from gamemetrics.core.estimation.likelihood import Likelihood
@@ -23,22 +25,35 @@ METHODS = {
     "ncg": "TNC",
     "minimize": "SLSQP",
 }
+_SILENT_SLSQP = np.lib.NumpyVersion(scipy.__version__) >= "1.16.0"
 
 
 @dataclass(frozen=True)
 class Search:
-    """The user's choices for the optimiser."""
+    """The user's choices for the optimiser, and how thorough it is.
+
+    Attributes
+    ----------
+    further : gives up to so many further starts, if the search may add some.
+    rivals : whether the lower maxima are verified and kept too.
+    """
 
     method: str = "bfgs"
     maxiter: int = 1000
     n_jobs: int | None = 1
     disp: bool = False
     callback: Callable[[Array], Any] | None = None
+    further: Callable[[int], list[Array]] | None = None
+    rivals: bool = False
 
 
 @contextmanager
 def allowing_rounding() -> Iterator[None]:
-    """SciPy warns when SLSQP passes a bound by a rounding error, which the search projects away in any case."""
+    """Old SciPy warns when SLSQP passes a bound by a rounding error, which the search projects away in any case."""
+    if _SILENT_SLSQP or threading.current_thread() is not threading.main_thread():
+        # Threads share the filters, so only the main one may change and restore them.
+        yield
+        return
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Values in x were outside bounds", RuntimeWarning)
         yield

@@ -1,9 +1,11 @@
 """The information matrix on the directions that no bound blocks, and what can be inverted of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from gamemetrics.core.typing import Array
 
@@ -15,10 +17,11 @@ _NEGLIGIBLE = 1e-6
 
 @dataclass
 class Curvature:
-    """``information`` is minus the Hessian along the columns of ``basis``."""
+    """``information`` is minus the Hessian along the columns of ``basis``, each of which is in a ``block``."""
 
     basis: Array
     information: Array
+    block: Array | None = None
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array, Array]:
@@ -35,6 +38,41 @@ class Curvature:
         """Whether no direction curves upwards."""
         values, _, flat = self._spectrum
         return bool(np.isfinite(self.information).all() and (flat | (values > 0)).all())
+
+    @property
+    def spoiled(self) -> Array:
+        """Which parameters are in a block that is at no maximum."""
+        if self.concave or self.block is None:
+            return np.full(len(self.basis), not self.concave)
+        own = [self.block == b for b in range(self.block.max() + 1)]
+        bad = [not Curvature(self.basis[:, mask], self.information[np.ix_(mask, mask)]).concave for mask in own]
+        return np.asarray(self.basis[:, np.array(bad)[self.block]].any(axis=1))
+
+    @classmethod
+    def joined(cls, blocks: Sequence["Curvature"]) -> "Curvature":
+        """The curvature of a sum of likelihoods that share no parameter."""
+        codes = np.repeat(np.arange(len(blocks)), [len(block.information) for block in blocks])
+        information = linalg.block_diag(*(block.information for block in blocks if block.information.size))
+        return cls(np.hstack([block.basis for block in blocks]), information.reshape(len(codes), len(codes)), codes)
+
+    @property
+    def degenerate(self) -> Array:
+        """Orthonormal columns that span the flat and upward directions, each parameter in units of its scale."""
+        values, vectors, flat = self._spectrum
+        size = np.linalg.norm(self.basis, axis=1, keepdims=True)
+        return self.basis / np.where(size > 0, size, 1) @ np.linalg.qr(vectors[:, flat | (values < 0)])[0]
+
+    @cached_property
+    def errors(self) -> Array:
+        """Standard errors from the information alone; infinite where there is none."""
+        variance = np.diag(self.inverse())
+        return np.sqrt(np.where((variance > 0) & ~self.unidentified & ~self.spoiled, variance, np.inf))
+
+    def embedded(self, positions: Array, size: int) -> "Curvature":
+        """The same, for a longer vector in which these parameters stand at ``positions``."""
+        basis = np.zeros((size, self.basis.shape[1]))
+        basis[positions] = self.basis
+        return Curvature(basis, self.information)
 
     @property
     def ascent(self) -> Array:

@@ -1,5 +1,7 @@
 """All that estimation and inference know of a model."""
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 from gamemetrics.core.parameters.ranges import Region
@@ -50,6 +52,53 @@ class Likelihood(Protocol):
         """The criterion with its integration nodes, if it has any, chosen for ``params`` and then held."""
         return self
 
+    def improved(self, start: Array) -> Array:
+        """A start after any cheap steps that come before the climb."""
+        return start
+
     def canonical(self, params: Array) -> Array:
         """The conventional one among parameter vectors with the same value."""
         return params
+
+
+@dataclass(frozen=True)
+class Holding(Likelihood):
+    """A likelihood in its ``free`` parameters, with the others held as in ``point``."""
+
+    whole: Likelihood
+    point: Array
+    free: Array
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [name for name, free in zip(self.whole.names, self.free, strict=True) if free]
+
+    @cached_property
+    def region(self) -> Region:
+        return self.whole.region.section(self.point, self.free)
+
+    @property
+    def nobs(self) -> float:
+        return self.whole.nobs
+
+    def widened(self, params: Array) -> Array:
+        """The whole vector."""
+        point = self.point.copy()
+        point[self.free] = params
+        return point
+
+    def value(self, params: Array) -> float:
+        return self.whole.value(self.widened(params))
+
+    def value_and_gradient(self, params: Array) -> tuple[float, Array]:
+        value, gradient = self.whole.value_and_gradient(self.widened(params))
+        return value, gradient[self.free]
+
+    def scores(self, params: Array, by_row: bool) -> Array:
+        return self.whole.scores(self.widened(params), by_row)[:, self.free]
+
+    def weighted(self, weights: Array, by_row: bool) -> "Holding":
+        return replace(self, whole=self.whole.weighted(weights, by_row))
+
+    def tuned(self, params: Array) -> "Holding":
+        return replace(self, whole=self.whole.tuned(self.widened(params)))

@@ -43,6 +43,9 @@ class Objective(Likelihood):
     def weighted(self, weights: Array, by_row: bool) -> "Objective":
         return replace(self, weights=weights, by_row=by_row)
 
+    def improved(self, start: Array) -> Array:
+        return self.model.improve_start(self, start)
+
     def canonical(self, params: Array) -> Array:
         return self.model.canonical(params)
 

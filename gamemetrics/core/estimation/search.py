@@ -1,48 +1,113 @@
 """The search for the highest maximum, from several starts."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gamemetrics.core.estimation.climbing import Search, allowing_rounding, climb
-from gamemetrics.core.estimation.estimate import Estimate
+from gamemetrics.core.estimation.estimate import SAME_VALUE, Estimate
 from gamemetrics.core.estimation.likelihood import Likelihood
 from gamemetrics.core.estimation.verification import finish
 from gamemetrics.core.typing import Array
 
+# A climb has found a new maximum if its value is this far from all before it, and few of those are higher.
+_NEW_VALUE, _LEADING = 0.01, 3
+# Where a valley is looked for, as shares of the way from the lower point to the higher.
+_ON_THE_WAY = (0.5, 0.25, 0.75, 0.05)
+
+
+class _Run(NamedTuple):
+    params: Array
+    value: float
+    iterations: int
+
 
 def maximize(likelihood: Likelihood, starts: Sequence[Array], search: Search) -> Estimate:
-    """Climb from every start, then finish and verify the best."""
-    if search.n_jobs == 1 or len(starts) == 1:
-        runs = [climb(likelihood, start, search) for start in starts]
-    else:
-        from joblib import Parallel, delayed
-
-        pool = Parallel(n_jobs=search.n_jobs, require="sharedmem")
-        # Threads share the warning filters, so the outer block is the one that restores them.
-        with allowing_rounding():
-            runs = pool(delayed(climb)(likelihood, start, search) for start in starts)
-    # Runs used nodes chosen for their own starts, so they are compared on fresh ones.
-    values = [likelihood.value(run[0]) for run in runs] if len(runs) > 1 else [runs[0][1]]
+    """Climb from every start, and from more while they find new maxima. Then finish and verify what they reached."""
+    # Starts of different kinds coincide where fixed= holds what they differ in, and must not count as agreeing.
+    runs = _run_all(likelihood, list({start.tobytes(): start for start in starts}.values()), search)
+    patience = len(starts) if search.maxiter and len(likelihood.names) else 0
+    while search.further and (wanted := _starts_wanted([run.value for run in runs], patience)):
+        if not (more := search.further(wanted)):
+            break
+        runs += _run_all(likelihood, more, search)
+    values = [run.value for run in runs]
     if not np.isfinite(values).any():
         raise ValueError(
             "The likelihood is zero or undefined at every starting value. Check the values in fixed and "
             "bounds, or pass other start_params."
         )
     # Among starts that tie, the first wins, so that rounding cannot change the answer.
-    winner = next(i for i, value in enumerate(values) if value >= max(values) - 1e-6)
-    params, _, used = runs[winner]
-    if search.maxiter:
-        params = likelihood.canonical(params)
-    estimate = finish(likelihood, params, search.maxiter - used)
-    estimate.iterations += used
-    values[winner] = estimate.value
-    estimate.start_values = values
+    order = np.argsort(-np.minimum(values, max(values) - 1e-6), kind="stable")
+    found: list[Estimate] = []
+    for i in order if search.rivals and search.maxiter else order[:1]:
+        if not np.isfinite(values[i]):
+            break
+        params = likelihood.canonical(runs[i].params) if search.maxiter else runs[i].params
+        if _belongs(likelihood, Estimate(params, values[i], False, ""), found):
+            continue
+        estimate = finish(likelihood, params, search.maxiter - runs[i].iterations)
+        estimate.iterations += runs[i].iterations
+        values[i] = estimate.value
+        if not found or estimate.value > found[0].value + 1e-6:
+            found = [estimate, *(other for other in found if not _belongs(likelihood, other, [estimate]))]
+        elif not _belongs(likelihood, estimate, found):
+            found.append(estimate)
+    rivals = sorted((other for other in found[1:] if other.converged or other.diverging), key=lambda e: -e.value)
+    best = replace(found[0], start_values=values, rivals=rivals)
     if search.disp:
-        estimate.print_progress()
-    return estimate
+        best.print_progress()
+    return best
+
+
+def _run(likelihood: Likelihood, start: Array, search: Search) -> _Run:
+    params, used = likelihood.improved(start) if search.maxiter and len(start) else start, 0
+    for _ in range(3):
+        params, reached, steps = climb(likelihood, params, replace(search, maxiter=search.maxiter - used))
+        # A climb holds the integration nodes of its start, which may be too coarse where it ends.
+        value, used = likelihood.value(params), used + steps
+        if not abs(value - reached) > _NEW_VALUE or used >= search.maxiter:
+            break
+    return _Run(params, value, used)
+
+
+def _run_all(likelihood: Likelihood, starts: Sequence[Array], search: Search) -> list[_Run]:
+    if search.n_jobs == 1 or len(starts) == 1:
+        return [_run(likelihood, start, search) for start in starts]
+    from joblib import Parallel, delayed
+
+    with allowing_rounding():
+        pool = Parallel(n_jobs=search.n_jobs, require="sharedmem")
+        return pool(delayed(_run)(likelihood, start, search) for start in starts)
+
+
+def _starts_wanted(values: list[float], patience: int) -> int:
+    """How many more starts it takes until the last new maximum lies ``patience`` back and the best is confirmed."""
+    if patience < 2:
+        return 0
+    seen: list[float] = []
+    last = 0
+    for i, value in enumerate(values):
+        if np.isfinite(value) and all(abs(value - other) > _NEW_VALUE for other in seen):
+            last = i if sum(other > value for other in seen) < _LEADING else last
+            seen.append(value)
+    confirmed = sum(value > max(values) - _NEW_VALUE for value in values) > 1
+    return max(last + patience - len(values), int(not confirmed))
+
+
+def _belongs(likelihood: Likelihood, point: Estimate, maxima: list[Estimate]) -> bool:
+    """Whether ``point`` is one of these maxima, or lies on a slope that rises to one."""
+    for top in maxima:
+        if abs(top.value - point.value) < SAME_VALUE and top.distances(point, likelihood.names).max(initial=0) < 1:
+            return True
+    floor = point.value - 1e-6
+    return any(
+        all(likelihood.value(point.params + share * (top.params - point.params)) >= floor for share in _ON_THE_WAY)
+        for top in maxima
+        if top.value >= floor
+    )
 
 
 @dataclass(frozen=True)
@@ -54,5 +119,6 @@ class Fit:
     maximizer: Callable[[Any, Sequence[Array], Search], Estimate] = maximize
 
     def reweighted(self, weights: Array, by_row: bool) -> Estimate:
-        """The maximum with each history, or row, counted ``weights`` times."""
-        return self.maximizer(self.likelihood.weighted(weights, by_row), [self.estimate.params], Search())
+        """The maximum with each history, or row, counted ``weights`` times. A serious rival may now be the higher."""
+        starts = [each.params for each in (self.estimate, *self.estimate.serious_rivals(self.likelihood.names))]
+        return self.maximizer(self.likelihood.weighted(weights, by_row), starts, Search())

@@ -1,12 +1,15 @@
 """Newton steps that finish a climb, and the evidence that its end is a maximum."""
 
+from dataclasses import replace
+
 import numpy as np
+from scipy import linalg
 
 from gamemetrics.core.estimation.climbing import Search, climb
 from gamemetrics.core.estimation.curvature import Curvature
 from gamemetrics.core.estimation.differences import differentiate
 from gamemetrics.core.estimation.estimate import Estimate
-from gamemetrics.core.estimation.likelihood import Likelihood
+from gamemetrics.core.estimation.likelihood import Holding, Likelihood
 from gamemetrics.core.parameters.ranges import Region
 from gamemetrics.core.typing import Array
 
@@ -67,11 +70,41 @@ def finish(likelihood: Likelihood, params: Array, budget: int) -> Estimate:
     far = (np.abs(params) > 1000 * whole.scale) & np.isinf(np.where(params > 0, whole.upper, whole.lower))
     vague = np.diag(curvature.inverse(damped=True)) > params**2
     runaway |= far & (vague | bool(problem or curvature.unidentified.any()))
-    active = [region.labels[i - len(names)] for i in region.normals(params)[1] if i >= len(names)]
-    at_bound = list(dict.fromkeys([names[j] for j in np.flatnonzero(curvature.pinned)] + active))
     message = f"not converged: {problem}" if problem else "converged"
-    estimate = Estimate(params, likelihood.value(params), not problem, message, steps, curvature, at_bound)
-    return estimate.with_diverging([names[j] for j in np.flatnonzero(runaway)])
+    estimate = Estimate(params, likelihood.value(params), not problem, message, steps, curvature)
+    if budget > 0 and (held := _in_the_way(curvature, runaway)).any():
+        estimate = _finish_holding(likelihood, estimate, held)
+        runaway |= np.isin(names, estimate.diverging)
+    estimate = estimate.with_diverging([names[j] for j in np.flatnonzero(runaway)])
+    return with_bounds(estimate, names, whole)
+
+
+def with_bounds(estimate: Estimate, names: list[str], region: Region) -> Estimate:
+    """The estimate, with ``at_bound`` read off its curvature."""
+    assert estimate.curvature is not None
+    pinned = [names[j] for j in np.flatnonzero(estimate.curvature.pinned) if names[j] not in estimate.diverging]
+    active = region.around(estimate.params).binding(estimate.params)
+    return replace(estimate, at_bound=list(dict.fromkeys(pinned + active)))
+
+
+def _in_the_way(curvature: Curvature, runaway: Array) -> Array:
+    """The fewest diverging parameters to hold so that they no longer cost others their standard errors.
+
+    Holding them all would treat their differences and ratios as known, though the data estimate those.
+    """
+    held = np.zeros(len(runaway), dtype=bool)
+    if runaway.any() and ((curvature.unidentified | curvature.spoiled) & ~runaway).any():
+        triangle, order = linalg.qr(curvature.degenerate[runaway].T, mode="r", pivoting=True)
+        held[np.flatnonzero(runaway)[order[: np.count_nonzero(np.abs(np.diag(triangle)) > 0.05)]]] = True
+    return held
+
+
+def _finish_holding(likelihood: Likelihood, estimate: Estimate, held: Array) -> Estimate:
+    section = Holding(likelihood, estimate.params, ~held)
+    rest = finish(section, estimate.params[~held], _NEWTON_STEPS)
+    assert rest.curvature is not None
+    curvature, steps = rest.curvature.embedded(~held, len(held)), estimate.iterations + rest.iterations
+    return replace(rest, params=section.widened(rest.params), curvature=curvature, iterations=steps)
 
 
 def _line_search(likelihood: Likelihood, params: Array, value: float, step: Array, region: Region) -> Array | None:

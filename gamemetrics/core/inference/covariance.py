@@ -40,10 +40,12 @@ def estimate_covariance(fit: Fit, request: Request) -> Covariance:
     result = Covariance(request.kind, np.zeros((k, k)), unavailable, request.clusters, [], request.options)
     if curvature is not None:
         result.unavailable |= curvature.unidentified
-        if not curvature.concave:
-            result.unavailable[:] = True
-            result.notes.append("No standard errors: the Hessian is not negative definite.")
-            return result
+        if (spoiled := curvature.spoiled).any():
+            result.unavailable |= spoiled
+            which = "" if result.unavailable.all() else f" for {', '.join(np.array(names)[spoiled])}"
+            result.notes.append(f"No standard errors{which}: the Hessian is not negative definite.")
+            if not which:
+                return result
     if request.kind == "bootstrap":
         _bootstrap(fit, request.strata, result)
     elif request.kind == "jackknife":

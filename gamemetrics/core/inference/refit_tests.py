@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -12,11 +12,12 @@ from scipy import special
 
 from gamemetrics.core.data.choices import Choices
 from gamemetrics.core.data.clusters import Clusters, cluster_values, find_strata
+from gamemetrics.core.estimation.cells import Starts, solve
 from gamemetrics.core.estimation.climbing import Search
 from gamemetrics.core.estimation.estimate import SAME_VALUE, Estimate
 from gamemetrics.core.estimation.objective import Objective
-from gamemetrics.core.exceptions import InferenceWarning, check_count, warn
-from gamemetrics.core.parallel import quietly, replication_seed, root_seed, run_all
+from gamemetrics.core.exceptions import InferenceWarning, check_count, quietly, warn
+from gamemetrics.core.parallel import replication_seed, root_seed, run_all
 from gamemetrics.core.parameters.mapping import ParameterMap
 from gamemetrics.core.typing import Array
 
@@ -32,10 +33,6 @@ class Refittable(Protocol):
     def with_parameters(self, parameters: ParameterMap) -> "Refittable": ...
 
     def resimulated(self, values: Array, rng: np.random.Generator) -> "Refittable": ...
-
-    def starting_points(self, n_starts: int, seed: Any) -> list[Array]: ...
-
-    def maximize(self, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate: ...
 
 
 @dataclass
@@ -77,46 +74,54 @@ def likelihood_ratio(full: float, restricted: float, df: int, on_bound: int = 0)
     return LRTest(statistic, pvalue, df)
 
 
-def _fit(model: Refittable, values: list[Array], extra_starts: int = 0) -> Estimate:
-    starts = [model.parameters.from_values(start) for start in values]
-    starts += model.starting_points(extra_starts, 0) if extra_starts else []
-    return model.maximize(Objective(model), starts, Search())
+def _fit(model: Refittable, effort: Starts, values: Array) -> Estimate:
+    """The search that the observed fit had, and a start at these structural values."""
+    start = model.parameters.from_values(values)
+    starts = Starts([start], 1) if effort.count == 1 else replace(effort, extra=[start])
+    return solve(Objective(model), starts, Search())
 
 
-def _fit_both(model: Refittable, names: list[str], start: Array) -> tuple[float, bool]:
+def _settled(*fits: Estimate) -> bool:
+    return all(fit.converged or bool(fit.diverging) for fit in fits)
+
+
+def _fit_both(model: Refittable, names: list[str], effort: Starts, start: Array) -> tuple[float, bool]:
     """The statistic on new data or labels, and whether both fits reached their supremum."""
     pooled = model.with_parameters(model.parameters.pooled(names))
-    null = _fit(pooled, [start])
-    free = _fit(model, [pooled.parameters.values(null.params)])
-    settled = all(fit.converged or bool(fit.diverging) for fit in (null, free))
-    return max(2 * (free.value - null.value), 0.0), settled
+    null = _fit(pooled, effort, start)
+    free = _fit(model, effort, pooled.parameters.values(null.params))
+    return max(2 * (free.value - null.value), 0.0), _settled(null, free)
 
 
-def _simulated(model: Refittable, names: list[str], values: Array, seed: int) -> tuple[float, bool]:
-    new = quietly(model.resimulated, values, np.random.default_rng(seed))
-    return _fit_both(new, names, values)
+def _simulated(model: Refittable, names: list[str], effort: Starts, values: Array, seed: int) -> tuple[float, bool]:
+    return _fit_both(quietly(model.resimulated, values, np.random.default_rng(seed)), names, effort, values)
 
 
-def _permuted(model: Refittable, names: list[str], values: Array, null: float, donors: Array) -> tuple[float, bool]:
+def _permuted(
+    model: Refittable, names: list[str], effort: Starts, values: Array, null: float, donors: Array
+) -> tuple[float, bool]:
     designs = model.parameters.designs
     other = model.with_parameters(model.parameters.relabelled(donors, designs[names[0]]))
     if any(design.text == designs[names[0]].text for name, design in designs.items() if name not in names):
-        return _fit_both(other, names, values)
+        return _fit_both(other, names, effort, values)
     # Under the restriction nothing depends on the labels, so that fit need not be repeated.
-    free = _fit(other, [values])
-    return max(2 * (free.value - null), 0.0), free.converged or bool(free.diverging)
+    free = _fit(other, effort, values)
+    return max(2 * (free.value - null), 0.0), _settled(free)
 
 
 class EqualityByRefit:
-    """The restricted fit for "these parameters are the same for everyone", and three tests on it."""
+    """The restricted fit for "these parameters are the same for everyone", and three tests on it.
 
-    def __init__(self, model: Refittable, estimate: Estimate, names: list[str]) -> None:
-        self.model, self.names = model, names
+    Every refit has the ``effort`` of the observed fit. With less, the observed statistic would stand out by its better
+    search alone.
+    """
+
+    def __init__(self, model: Refittable, estimate: Estimate, names: list[str], effort: Starts) -> None:
+        self.model, self.names, self.effort = model, names, effort
         pooled = model.with_parameters(model.parameters.pooled(names))
         self.df = len(model.parameters.names) - len(pooled.parameters.names)
-        extra = len(estimate.start_values) - 1
-        restricted = _fit(pooled, [model.parameters.values(estimate.params)], max(extra, 0))
-        if not (restricted.converged or restricted.diverging):
+        restricted = _fit(pooled, effort, model.parameters.values(estimate.params))
+        if not _settled(restricted):
             warn(f"The restricted fit has {restricted.message}. Simplify the model.", InferenceWarning)
         self.values, self.restricted = pooled.parameters.values(restricted.params), restricted.value
         self.on_bound = [name for name in restricted.at_bound if name in names]
@@ -131,7 +136,7 @@ class EqualityByRefit:
         """Against experiments simulated from the restricted fit."""
         seed = root_seed(seed)
         seeds = [replication_seed(seed, i) for i in range(check_count("reps", reps))]
-        task = partial(_simulated, self.model, self.names, self.values)
+        task = partial(_simulated, self.model, self.names, self.effort, self.values)
         draws = list(run_all(task, seeds, n_jobs, progress, "Bootstrap"))
         return self._against("Bootstrap likelihood-ratio test", draws, f"{reps} simulated experiments")
 
@@ -168,7 +173,7 @@ class EqualityByRefit:
         example, own = np.zeros(len(designs[0].names), dtype=np.intp), np.arange(len(cell))
         example[cell] = own
         donors = [np.where(clusters.codes >= 0, example[other[clusters.codes]], own) for other in todo.values()]
-        task = partial(_permuted, model, self.names, self.values, self.restricted)
+        task = partial(_permuted, model, self.names, self.effort, self.values, self.restricted)
         found.update(zip(todo, run_all(task, donors, n_jobs, progress, "Permutations"), strict=True))
         how = f"all {total} assignments" if exact else f"{reps} random assignments"
         test = self._against("Permutation test", [found[key] for key in keys], how)

@@ -5,9 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gamemetrics.core.estimation.estimate import Estimate
 from gamemetrics.core.estimation.objective import LIKELIHOOD
 from gamemetrics.core.inference import influence
 from gamemetrics.core.output.tables import Summary, Summary2, number
+
+_MANY_STARTS = 8
 
 
 def describe(results: Any) -> dict[str, Any]:
@@ -21,6 +24,7 @@ def describe(results: Any) -> dict[str, Any]:
         "Covariance Type": results.cov_type,
         "Converged": str(results.converged),
         "Starts at best": f"{results.n_starts_at_best} of {results.n_starts}",
+        **({"Other maxima": len(results.estimate.rivals)} if results.estimate.rivals else {}),
         "No. Observations": f"{results.nobs:.10g}",
     }
     if results.n_subjects is not None:
@@ -33,7 +37,9 @@ def describe(results: Any) -> dict[str, Any]:
     notes = []
     if not results.converged:
         notes.append(f"Warning: {results.mle_retvals['message']}.")
-    elif results.n_starts > 2 and results.n_starts_at_best == 1:
+    if note := doubt(results.estimate, results.param_names):
+        notes.append(f"Warning: {note[0].lower()}{note[1:]}")
+    elif results.converged and results.n_starts > 2 and results.n_starts_at_best == 1:
         notes.append("Only one start reached this maximum; confirm it with more n_starts.")
     if clusters:
         law = f"; t and F with {results.df_resid_inference} degrees of freedom" if results.use_t else ""
@@ -46,6 +52,29 @@ def describe(results: Any) -> dict[str, Any]:
         notes.append(f"Not identified, so the values shown are arbitrary: {', '.join(results.not_identified)}.")
     notes += results.covariance.notes + _few_clusters(results) + results.summary_notes()
     return {"facts": {key: number(value) for key, value in facts.items()}, "notes": notes}
+
+
+def doubt(estimate: Estimate, names: list[str]) -> str:
+    """Why this may not be the maximum to report; empty if nothing suggests so."""
+    if rivals := estimate.serious_rivals(names):
+        rival, distances = rivals[0], estimate.distances(rivals[0], names)
+        changes = [
+            f"{names[j]} = {rival.params[j]:.3g} instead of {estimate.params[j]:.3g}"
+            for j in np.argsort(-distances, kind="stable")[:3]
+            if distances[j] > 1
+        ]
+        return (
+            f"Another maximum fits nearly as well (lower by {estimate.value - rival.value:.2f}), with "
+            f"{', '.join(changes)}. The standard errors do not cover it: report both (see rival_maxima), or decide "
+            "between them with fixed= or bounds=."
+        )
+    tried = len(estimate.start_values)
+    if estimate.rivals and estimate.converged and estimate.n_best == 1 and tried >= _MANY_STARTS:
+        return (
+            f"Only one of {tried} starts reached this maximum, and the others found lower ones, so a higher one may "
+            f"exist. Refit with n_starts={5 * tried}."
+        )
+    return ""
 
 
 def _few_clusters(results: Any) -> list[str]:

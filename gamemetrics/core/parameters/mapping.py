@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
+from scipy.sparse import csgraph
 
 from gamemetrics.core.data import columns as col
 from gamemetrics.core.data.formula import Design
@@ -393,8 +394,47 @@ class ParameterMap:
         slots = [replace(slot, value=values[slot.name]) if slot.name in values else slot for slot in self.slots]
         return self._changed(slots, self.index, self.designs)
 
-    def _changed(self, slots: list[Slot], index: Array, designs: dict[str, Design]) -> "ParameterMap":
+    def separable(self, linked: Array) -> Array:
+        """A code per history, equal for those that share a free parameter or a code in ``linked``.
+
+        Histories without any free parameter get -1.
+        """
+        if not self.names or any(slot.cell is None for slot in self.free_slots):
+            return np.zeros(len(linked), dtype=np.intp)
+        histories, columns = np.nonzero(np.isin(self.index, self._free))
+        n_slots = len(self.slots)
+        edges = (np.ones(len(histories)), (self.index[histories, columns], n_slots + linked[histories]))
+        graph = sparse.coo_matrix(edges, shape=(n_slots + int(linked.max()) + 1,) * 2)
+        component = csgraph.connected_components(graph, directed=False)[1]
+        live, own = np.unique(component[self._free]), component[n_slots + linked]
+        if not np.isin(live, own).all():
+            return np.zeros(len(linked), dtype=np.intp)
+        return np.where(np.isin(own, live), np.searchsorted(live, own), -1)
+
+    def restricted(self, histories: Array) -> tuple["ParameterMap", Array]:
+        """The map for some histories, and where its free parameters stand in this one's.
+
+        A parameter of which only one cell is left becomes a pooled one.
+        """
+        index = self.index[histories]
+        kept = np.unique(np.concatenate([index.ravel(), *(linear.slots for linear in self._linear.values())]))
+        designs = {
+            name: replace(design, values=design.values[histories])
+            for name, design in self.designs.items()
+            if design.kind == "linear" or np.ptp(design.values[histories]) > 0
+        }
+        slots = [self.slots[i] for i in kept]
+        slots = [slot if slot.parameter in designs else replace(slot, name=slot.parameter, cell=None) for slot in slots]
+        linear = {
+            s: replace(own, slots=np.searchsorted(kept, own.slots), matrix=own.matrix[histories])
+            for s, own in self._linear.items()
+        }
+        part = self._changed(slots, np.searchsorted(kept, index), designs, _linear=linear)
+        return part, np.flatnonzero(np.isin(self._free, kept))
+
+    def _changed(self, slots: list[Slot], index: Array, designs: dict[str, Design], **more: Any) -> "ParameterMap":
         other = copy.copy(self)
+        vars(other).update(more)
         other.slots, other.index, other.designs = slots, index, designs
         other._finish()
         return other

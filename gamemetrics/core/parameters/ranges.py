@@ -23,6 +23,15 @@ class Region:
         """The same set, measured in units no smaller than ``params`` themselves."""
         return replace(self, scale=np.maximum(self.scale, np.abs(params)))
 
+    def section(self, point: Array, free: Array) -> "Region":
+        """The set of the ``free`` parameters while the others stay at ``point``."""
+        rows = self.matrix[:, free].any(axis=1)
+        limit = self.limit - self.matrix[:, ~free] @ point[~free]
+        labels = [label for label, kept in zip(self.labels, rows, strict=True) if kept]
+        return Region(
+            self.lower[free], self.upper[free], self.scale[free], self.matrix[rows][:, free], limit[rows], labels
+        )
+
     def slack(self, params: Array) -> Array:
         """Room left in each inequality, in units of the parameters' scales."""
         return (self.limit - self.matrix @ params) / np.linalg.norm(self.matrix * self.scale, axis=1)
@@ -59,6 +68,10 @@ class Region:
         rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
         touching = np.flatnonzero(np.append(side != 0, self.slack(params) <= tolerance))
         return np.vstack([np.diag(side), rows])[touching], touching
+
+    def binding(self, params: Array) -> list[str]:
+        """The labels of the inequalities that hold with equality."""
+        return [self.labels[i - len(params)] for i in self.normals(params)[1] if i >= len(params)]
 
     def snap(self, params: Array, tolerance: float = 1e-9) -> Array:
         """``params`` with values within rounding of a bound put exactly on it."""

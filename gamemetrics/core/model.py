@@ -62,6 +62,8 @@ class PanelModel(Rebuilding, FirstReleaseHooks, GenericLikelihoodModel, Generic[
     coupled: ClassVar[bool] = False
     # How many starts are always tried.
     default_starts: int = 5
+    # Parameters, or families of them, that another variant of the model can express by other names.
+    recoded: ClassVar[tuple[str, ...]] = ()
     # The hook ``keep_histories(self, histories, rows)``, with which cells are solved one by one. On a view whose panel
     # and parameters are already cut down, it replaces the family's own arrays by their slices at these two masks.
     keep_histories: Any = None
@@ -376,7 +378,8 @@ class PanelModel(Rebuilding, FirstReleaseHooks, GenericLikelihoodModel, Generic[
             The first start. A dict may name only some parameters.
         cov_type : {"nonrobust", "opg", "HC0", "cluster", "jackknife", "bootstrap"}
         cov_kwds : dict, optional
-            ``groups`` (default: the subject) for the last three; ``refit`` for the jackknife;
+            ``groups`` (default: the subject) for the last three; ``refit`` and ``df_method`` for the
+            jackknife;
             ``reps``, ``seed`` and ``strata`` for the bootstrap; ``n_jobs`` and ``progress`` for both.
         use_t : bool, optional
             Use t and F rather than normal and chi-square. By default only the jackknife does.

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 T = TypeVar("T")
+_PATIENCE = 3.0
 
 
 def replication_seed(seed: int, index: int) -> int:
@@ -20,22 +21,36 @@ def root_seed(seed: Any) -> int:
     return int(np.random.default_rng(seed).integers(2**63))
 
 
+def progress_bar(total: int, label: str, progress: bool | None) -> Any:
+    """A bar that is shown, hidden or, with None, appears once the work has taken a few seconds."""
+    from tqdm.auto import tqdm
+
+    delay = _PATIENCE if progress is None else 0
+    return tqdm(total=total, desc=label, disable=not (progress or delay), delay=delay, leave=False)
+
+
 def _run_batch(task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     return [task(item) for item in items]
 
 
 def run_all(
-    task: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None, progress: bool, label: str
+    task: Callable[[Any], T],
+    items: Sequence[Any],
+    n_jobs: int | None,
+    progress: bool | None,
+    label: str,
+    threads: bool = False,
 ) -> Iterator[T]:
     """``task(item)`` for each item, in order, as results arrive."""
     from joblib import Parallel, delayed, effective_n_jobs
-    from tqdm.auto import tqdm
 
     workers = effective_n_jobs(n_jobs)
     # Batches spare workers from rebuilding the model for each item, yet are small enough to share out evenly.
     size = 1 if workers <= 1 else int(np.clip(len(items) // (16 * workers), 1, 10))
     batches = (delayed(_run_batch)(task, items[i : i + size]) for i in range(0, len(items), size))
-    with tqdm(total=len(items), desc=label, disable=not progress, leave=False) as bar:
-        for results in Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)(batches):
+    with progress_bar(len(items), label, progress) as bar:
+        for results in Parallel(
+            n_jobs=n_jobs, return_as="generator", batch_size=1, require="sharedmem" if threads else None
+        )(batches):
             bar.update(len(results))
             yield from results

@@ -1,6 +1,5 @@
 """The base class of every likelihood model's results."""
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from types import SimpleNamespace
@@ -11,12 +10,10 @@ import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodResultsWrapper
 
-from gamemetrics.core.data.clusters import Clusters
-from gamemetrics.core.estimation.cells import solve_from
+from gamemetrics.core.estimation.cells import as_fit
 from gamemetrics.core.estimation.estimate import Estimate
 from gamemetrics.core.estimation.mixing import Rule
 from gamemetrics.core.estimation.objective import LIKELIHOOD, Objective
-from gamemetrics.core.estimation.search import Fit
 from gamemetrics.core.exceptions import (
     ConvergenceWarning,
     IdentificationWarning,
@@ -150,9 +147,7 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
         }
         if model.panel.has_subjects:
             facts["n_subjects"] = int(np.count_nonzero(np.bincount(model.panel.subject[model.used])))
-        results = cls(
-            model, estimate, estimate_covariance(Fit(objective, estimate, solve_from), request), use_t, facts, {}
-        )
+        results = cls(model, estimate, estimate_covariance(as_fit(objective, estimate), request), use_t, facts, {})
         results.check_fit()
         if doubt := fit_summary.doubt(estimate, results.param_names):
             warn(doubt, ConvergenceWarning)
@@ -305,13 +300,9 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
     # Saving.
 
     def fingerprint(self) -> str:
-        """Equal for fits to the same choices, whatever the order of rows."""
+        """Equal for fits to the same choices of the same subjects and periods. It outlives the data."""
         if "fingerprint" not in self._cache:
-            model = self.model
-            parts = [model.panel.subject, model.panel.period, model.choice]
-            rows = np.column_stack([pd.factorize(part[model.used])[0] for part in parts]).astype("<i8")
-            counts = model.choices_per_row()[model.used].astype("<f8")
-            self._cache["fingerprint"] = hashlib.sha256(rows.tobytes() + counts.tobytes()).hexdigest()
+            self._cache["fingerprint"] = self.model.choices.fingerprint
         return self._cache["fingerprint"]
 
     def remove_data(self) -> None:
@@ -345,8 +336,7 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
     @classmethod
     def from_state(cls, model_class: Any, model: Any, content: dict[str, Any]) -> Any:
         """Wrapped results from the content of a saved file."""
-        estimate, covariance = Estimate.from_dict(content["estimate"]), Covariance(**content["covariance"])
-        covariance.clusters = [Clusters(**way) for way in content["covariance"]["clusters"]]
+        estimate, covariance = Estimate.from_dict(content["estimate"]), Covariance.from_dict(content["covariance"])
         facts = content["facts"]
         source = model or _WithoutData(facts["outcome"], facts["names"])
         results = cls(

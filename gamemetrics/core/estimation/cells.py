@@ -13,6 +13,7 @@ from gamemetrics.core.estimation.climbing import Search
 from gamemetrics.core.estimation.curvature import Curvature
 from gamemetrics.core.estimation.estimate import Estimate
 from gamemetrics.core.estimation.objective import Objective
+from gamemetrics.core.estimation.search import Fit, Piece
 from gamemetrics.core.estimation.verification import finish, with_bounds
 from gamemetrics.core.typing import Array
 
@@ -79,6 +80,30 @@ def solve(objective: Objective, starts: Starts, search: Search) -> Estimate:
 def solve_from(objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
     """The highest maximum that these starts alone lead to."""
     return solve(objective, Starts(starts, len(starts)), search)
+
+
+def as_fit(objective: Objective, estimate: Estimate) -> Fit:
+    """A model's estimate as inference takes it, with a piece for each part that was solved by itself."""
+    curvature, pieces = estimate.curvature, []
+    if curvature is None or curvature.block is None:
+        return Fit(objective, estimate, solve_from)
+    for part in objective.model.parts:
+        renamed = dict(zip((objective.names[j] for j in part.positions), part.model.param_names, strict=True))
+        own = _cut_down(estimate, part.positions, renamed)
+        rivals = [rival for rival in estimate.rivals if (rival.params != estimate.params)[part.positions].any()]
+        own.rivals = [_cut_down(rival, part.positions, renamed) for rival in rivals]
+        pieces.append(Piece(Fit(part.objective(objective), own, solve_from), part.histories, part.rows, part.positions))
+    return Fit(objective, estimate, solve_from, pieces)
+
+
+def _cut_down(estimate: Estimate, positions: Array, renamed: dict[str, str]) -> Estimate:
+    return replace(
+        estimate,
+        params=estimate.params[positions],
+        curvature=estimate.curvature and estimate.curvature.section(positions),
+        at_bound=[renamed[name] for name in estimate.at_bound if name in renamed],
+        diverging=[renamed[name] for name in estimate.diverging if name in renamed],
+    )
 
 
 def _solve_whole(objective: Objective, starts: Starts, search: Search) -> Estimate:

@@ -68,6 +68,11 @@ class Curvature:
         variance = np.diag(self.inverse())
         return np.sqrt(np.where((variance > 0) & ~self.unidentified & ~self.spoiled, variance, np.inf))
 
+    def section(self, positions: Array) -> "Curvature":
+        """The block of the parameters at ``positions``."""
+        own = np.flatnonzero(self.basis[positions].any(axis=0))
+        return Curvature(self.basis[np.ix_(positions, own)], self.information[np.ix_(own, own)])
+
     def embedded(self, positions: Array, size: int) -> "Curvature":
         """The same, for a longer vector in which these parameters stand at ``positions``."""
         basis = np.zeros((size, self.basis.shape[1]))
@@ -105,12 +110,3 @@ class Curvature:
         if damped:
             return directions / np.maximum(np.abs(values), _COLLINEAR) @ directions.T
         return directions[:, ~flat] / values[~flat] @ directions[:, ~flat].T
-
-
-def clearly_concave(information: Array) -> Array:
-    """Which of a stack of information matrices have no flat or upward direction, and can simply be solved."""
-    if not information.size or not np.isfinite(information).all():
-        return np.zeros(len(information), dtype=bool)
-    size = np.sqrt(np.maximum(np.einsum("gii->gi", information), _NEGLIGIBLE))
-    scaled = (information + information.transpose(0, 2, 1)) / 2 / size[:, :, None] / size[:, None, :]
-    return np.linalg.eigvalsh(scaled)[:, 0] > np.maximum(_COLLINEAR, _NEGLIGIBLE / size.min(axis=1) ** 2)

@@ -4,6 +4,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
+import numpy as np
+
+from gamemetrics.core.data.clusters import Clusters
 from gamemetrics.core.parameters.ranges import Region
 from gamemetrics.core.typing import Array
 
@@ -47,6 +50,14 @@ class Likelihood(Protocol):
     def independent_scores(self, params: Array) -> Array:
         """Scores of the smallest units that the model takes to be independent."""
         return self.scores(params, False)
+
+    def design_factors(self, params: Array, clusters: Clusters) -> list[tuple[Array, Array]]:
+        """Blocks of (rows, their clusters) whose outer products sum to the information that the design alone implies.
+
+        By default every history says as much about each parameter as any other.
+        """
+        codes = clusters.codes[clusters.codes >= 0]
+        return [(np.tile(unit, (len(codes), 1)), codes) for unit in np.eye(len(params))]
 
     def tuned(self, params: Array) -> "Likelihood":
         """The criterion with its integration nodes, if it has any, chosen for ``params`` and then held."""

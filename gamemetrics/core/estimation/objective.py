@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gamemetrics.core.data import columns as col
 from gamemetrics.core.data.clusters import Clusters, group_sums
 from gamemetrics.core.estimation.likelihood import Likelihood
 from gamemetrics.core.parameters.ranges import Region
@@ -94,6 +95,24 @@ class Objective(Likelihood):
             return scores
         # A row that stands for n choices has n times one choice's score, and n outer products.
         return scores / np.sqrt(np.where(model.frequency > 0, model.frequency, 1))[:, None]
+
+    def design_factors(self, params: Array, clusters: Clusters) -> list[tuple[Array, Array]]:
+        """Each parameter counts as a regression on its own right side, in which every choice weighs the same."""
+        model, parameters = self.model, self.model.parameters
+        history, codes = model.panel.history, clusters.rows(model.panel)
+        blocks, by_row = [], np.zeros(len(parameters.declared), dtype=bool)
+        if (index := model.regressors(parameters.values(params))) is not None:
+            slopes, rows = index
+            blocks, by_row = [(parameters.chain(params, slopes, history[rows]), codes[rows])], slopes.any(axis=0)
+        history, codes = history[model.used], codes[model.used]
+        unit = col.combine([history, codes])
+        first, sizes = col.first_rows(unit), np.sqrt(np.bincount(unit, model.choices_per_row()[model.used]))
+        free = {slot.parameter for slot in parameters.free_slots}
+        for s, parameter in enumerate(parameters.declared):
+            if parameter.name in free and not by_row[s]:
+                moves = np.outer(sizes / parameter.scale, np.arange(len(by_row)) == s)
+                blocks.append((parameters.chain(params, moves, history[first]), codes[first]))
+        return blocks
 
     def information_factors(self, params: Array, clusters: Clusters) -> list[tuple[Array, Array]]:
         """Blocks of (rows, their clusters) whose outer products sum to each cluster's expected information.

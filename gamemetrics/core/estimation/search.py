@@ -1,11 +1,12 @@
 """The search for the highest maximum, from several starts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gamemetrics.core.data.clusters import Clusters
 from gamemetrics.core.estimation.climbing import Search, allowing_rounding, climb
 from gamemetrics.core.estimation.estimate import SAME_VALUE, Estimate
 from gamemetrics.core.estimation.likelihood import Likelihood
@@ -112,13 +113,36 @@ def _belongs(likelihood: Likelihood, point: Estimate, maxima: list[Estimate]) ->
 
 @dataclass(frozen=True)
 class Fit:
-    """A likelihood, its maximum, and the search that found it, which refits use again."""
+    """A likelihood, its maximum, and the search that found it, which refits use again.
+
+    ``pieces`` are the fits of cells that share no parameter, if it consists of such.
+    """
 
     likelihood: Likelihood
     estimate: Estimate
     maximizer: Callable[[Any, Sequence[Array], Search], Estimate] = maximize
+    pieces: Sequence["Piece"] = ()
 
     def reweighted(self, weights: Array, by_row: bool) -> Estimate:
         """The maximum with each history, or row, counted ``weights`` times. A serious rival may now be the higher."""
         starts = [each.params for each in (self.estimate, *self.estimate.serious_rivals(self.likelihood.names))]
         return self.maximizer(self.likelihood.weighted(weights, by_row), starts, Search())
+
+    def split(self, clusters: Clusters | None = None) -> Iterator[tuple["Fit", Array, Any]]:
+        """Each piece or else the whole, the positions of its parameters, and ``clusters`` for its units."""
+        if not self.pieces:
+            yield self, np.arange(len(self.estimate.params)), clusters
+        for piece in self.pieces:
+            own = clusters and replace(
+                clusters, codes=clusters.codes[piece.rows if clusters.by_row else piece.histories]
+            )
+            yield piece.fit, piece.positions, own
+
+
+class Piece(NamedTuple):
+    """The fit of some histories and their rows, given as masks, and where its parameters stand in the whole."""
+
+    fit: Fit
+    histories: Array
+    rows: Array
+    positions: Array

@@ -47,7 +47,7 @@ def finish(likelihood: Likelihood, params: Array, budget: int) -> Estimate:
                 better = _line_search(local, params, value + 1e-8, direction, region) if better is None else better
         released = None
         if better is None or distance < _CLOSE_ENOUGH:
-            released = _leave_bound(local, params, value, gradient, region, curvature)
+            released = leave_bound(local, params, value, gradient, region, curvature)
             better = better if released is None else released
         if better is None or steps >= budget:
             problem = ""
@@ -135,7 +135,7 @@ def _try_bounds(likelihood: Likelihood, params: Array, region: Region) -> Array:
     return params
 
 
-def _leave_bound(
+def leave_bound(
     likelihood: Likelihood, params: Array, value: float, gradient: Array, region: Region, curvature: Curvature
 ) -> Array | None:
     """A better point off an active bound, if there is one."""

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -12,14 +12,18 @@ from scipy import special
 
 from gamemetrics.core.data.choices import Choices
 from gamemetrics.core.data.clusters import Clusters, cluster_values, find_strata
+from gamemetrics.core.data.columns import combine
 from gamemetrics.core.estimation.cells import Starts, solve
 from gamemetrics.core.estimation.climbing import Search
 from gamemetrics.core.estimation.estimate import SAME_VALUE, Estimate
 from gamemetrics.core.estimation.objective import Objective
 from gamemetrics.core.exceptions import InferenceWarning, check_count, quietly, warn
+from gamemetrics.core.inference.equality import Equality
 from gamemetrics.core.parallel import replication_seed, root_seed, run_all
 from gamemetrics.core.parameters.mapping import ParameterMap
 from gamemetrics.core.typing import Array
+
+Null = Mapping[str, Equality]
 
 
 class Refittable(Protocol):
@@ -81,32 +85,37 @@ def _fit(model: Refittable, effort: Starts, values: Array) -> Estimate:
     return solve(Objective(model), starts, Search())
 
 
+def _pooled(model: Refittable, null: Null) -> Refittable:
+    sets = [members for each in null.values() for members in each.sets]
+    return model.with_parameters(model.parameters.pooled(sets, [slot for each in null.values() for slot in each.zeros]))
+
+
 def _settled(*fits: Estimate) -> bool:
     return all(fit.converged or bool(fit.diverging) for fit in fits)
 
 
-def _fit_both(model: Refittable, names: list[str], effort: Starts, start: Array) -> tuple[float, bool]:
+def _fit_both(model: Refittable, null: Null, effort: Starts, start: Array) -> tuple[float, bool]:
     """The statistic on new data or labels, and whether both fits reached their supremum."""
-    pooled = model.with_parameters(model.parameters.pooled(names))
-    null = _fit(pooled, effort, start)
-    free = _fit(model, effort, pooled.parameters.values(null.params))
-    return max(2 * (free.value - null.value), 0.0), _settled(null, free)
+    pooled = _pooled(model, null)
+    restricted = _fit(pooled, effort, start)
+    free = _fit(model, effort, pooled.parameters.values(restricted.params))
+    return max(2 * (free.value - restricted.value), 0.0), _settled(restricted, free)
 
 
-def _simulated(model: Refittable, names: list[str], effort: Starts, values: Array, seed: int) -> tuple[float, bool]:
-    return _fit_both(quietly(model.resimulated, values, np.random.default_rng(seed)), names, effort, values)
+def _simulated(model: Refittable, null: Null, effort: Starts, values: Array, seed: int) -> tuple[float, bool]:
+    return _fit_both(quietly(model.resimulated, values, np.random.default_rng(seed)), null, effort, values)
 
 
 def _permuted(
-    model: Refittable, names: list[str], effort: Starts, values: Array, null: float, donors: Array
+    model: Refittable, null: Null, effort: Starts, values: Array, restricted: float, donors: Array
 ) -> tuple[float, bool]:
-    designs = model.parameters.designs
+    designs, names = model.parameters.designs, list(null)
     other = model.with_parameters(model.parameters.relabelled(donors, designs[names[0]]))
     if any(design.text == designs[names[0]].text for name, design in designs.items() if name not in names):
-        return _fit_both(other, names, effort, values)
+        return _fit_both(other, null, effort, values)
     # Under the restriction nothing depends on the labels, so that fit need not be repeated.
     free = _fit(other, effort, values)
-    return max(2 * (free.value - null), 0.0), _settled(free)
+    return max(2 * (free.value - restricted), 0.0), _settled(free)
 
 
 class EqualityByRefit:
@@ -116,15 +125,15 @@ class EqualityByRefit:
     search alone.
     """
 
-    def __init__(self, model: Refittable, estimate: Estimate, names: list[str], effort: Starts) -> None:
-        self.model, self.names, self.effort = model, names, effort
-        pooled = model.with_parameters(model.parameters.pooled(names))
+    def __init__(self, model: Refittable, estimate: Estimate, null: Null, effort: Starts) -> None:
+        self.model, self.null, self.effort = model, null, effort
+        pooled = _pooled(model, null)
         self.df = len(model.parameters.names) - len(pooled.parameters.names)
         restricted = _fit(pooled, effort, model.parameters.values(estimate.params))
         if not _settled(restricted):
             warn(f"The restricted fit has {restricted.message}. Simplify the model.", InferenceWarning)
         self.values, self.restricted = pooled.parameters.values(restricted.params), restricted.value
-        self.on_bound = [name for name in restricted.at_bound if name in names]
+        self.on_bound = [name for name in restricted.at_bound if name.split("[")[0] in null]
         self.lr = likelihood_ratio(estimate.value, restricted.value, self.df)
 
     def chi_square(self) -> Verdict:
@@ -136,7 +145,7 @@ class EqualityByRefit:
         """Against experiments simulated from the restricted fit."""
         seed = root_seed(seed)
         seeds = [replication_seed(seed, i) for i in range(check_count("reps", reps))]
-        task = partial(_simulated, self.model, self.names, self.effort, self.values)
+        task = partial(_simulated, self.model, self.null, self.effort, self.values)
         draws = list(run_all(task, seeds, n_jobs, progress, "Bootstrap"))
         return self._against("Bootstrap likelihood-ratio test", draws, f"{reps} simulated experiments")
 
@@ -144,7 +153,7 @@ class EqualityByRefit:
         self, clusters: Clusters, strata: Any, reps: int, seed: Any, n_jobs: int | None, progress: bool
     ) -> Verdict:
         """Against other assignments of the treatment labels to clusters."""
-        model, designs = self.model, [self.model.parameters.designs[name] for name in self.names]
+        model, designs = self.model, [self.model.parameters.designs[name] for name in self.null]
         if designs[0].kind != "cells" or any(design.text != designs[0].text for design in designs):
             raise ValueError("A permutation test needs parameters that all follow the same categorical term.")
         cell = designs[0].values
@@ -155,6 +164,10 @@ class EqualityByRefit:
                 "be moved between clusters. Pass groups= the units that were assigned to treatments."
             )
         stratum = find_strata(model.choices, clusters, False if strata is None else strata)
+        # Across one factor, labels move only between cells that agree in the others.
+        sets = next(iter(self.null.values())).sets
+        side = {slot.cell: i for i, members in enumerate(sets) for slot in members}
+        stratum = combine([stratum, np.array([side[name] for name in designs[0].names])[labels]])
         total = math.prod(_count_arrangements(labels[stratum == s]) for s in np.unique(stratum))
         if total == 1:
             raise ValueError(f"strata={strata!r} leaves no labels to exchange. Each stratum needs several treatments.")
@@ -173,7 +186,7 @@ class EqualityByRefit:
         example, own = np.zeros(len(designs[0].names), dtype=np.intp), np.arange(len(cell))
         example[cell] = own
         donors = [np.where(clusters.codes >= 0, example[other[clusters.codes]], own) for other in todo.values()]
-        task = partial(_permuted, model, self.names, self.effort, self.values, self.restricted)
+        task = partial(_permuted, model, self.null, self.effort, self.values, self.restricted)
         found.update(zip(todo, run_all(task, donors, n_jobs, progress, "Permutations"), strict=True))
         how = f"all {total} assignments" if exact else f"{reps} random assignments"
         test = self._against("Permutation test", [found[key] for key in keys], how)

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gamemetrics.core.data.clusters import Clusters, find_clusters, find_strata, intersection
+from gamemetrics.core.data.clusters import Clusters, find_clusters, find_strata, group_sums, intersection
 from gamemetrics.core.estimation.objective import LIKELIHOOD, Objective
 from gamemetrics.core.exceptions import check_keywords, check_option, listing
+from gamemetrics.core.inference.welch import DF_METHODS
 from gamemetrics.core.typing import Array
 
 KEYWORDS = {
@@ -16,7 +17,7 @@ KEYWORDS = {
     "opg": (),
     "HC0": (),
     "cluster": ("groups",),
-    "jackknife": ("groups", "refit", "n_jobs", "progress"),
+    "jackknife": ("groups", "refit", "df_method", "n_jobs", "progress"),
     "bootstrap": ("groups", "reps", "seed", "strata", "n_jobs", "progress"),
 }
 
@@ -28,7 +29,7 @@ class Request:
     Attributes
     ----------
     crossed : with two ways of clustering, their intersection.
-    strata : each cluster's stratum, for resampling.
+    strata, sizes : each cluster's treatment or other stratum, and its number of choices.
     is_likelihood : whether the inverse information is a covariance by itself.
     """
 
@@ -37,6 +38,7 @@ class Request:
     options: dict[str, Any] = field(default_factory=dict)
     crossed: Clusters | None = None
     strata: Array | None = None
+    sizes: Array | None = None
     is_likelihood: bool = True
 
 
@@ -45,6 +47,11 @@ def read_request(objective: Objective, cov_type: Any, cov_kwds: Mapping[str, Any
     kind = {name.lower(): name for name in KEYWORDS}.get(str(cov_type).lower(), cov_type)
     if str(kind).upper() in ("HC1", "HC2", "HC3"):
         raise ValueError(f"cov_type={kind!r} is defined for linear models only. Use 'HC0', or 'jackknife'.")
+    if str(kind).lower() in ("robust", "sandwich", "hc", "white", "huber", "clustered", "vce(robust)"):
+        raise ValueError(
+            f"cov_type={kind!r} could mean several things. Use 'cluster' for errors clustered by subject or groups=, "
+            "'jackknife' with few clusters, or 'HC0' if choices are independent."
+        )
     check_option("cov_type", kind, KEYWORDS)
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise TypeError("cov_kwds must be a dict, such as {'groups': 'session'}.")
@@ -59,8 +66,9 @@ def read_request(objective: Objective, cov_type: Any, cov_kwds: Mapping[str, Any
     except TypeError as error:
         raise ValueError(str(error)) from None
     for key in ("refit", "progress"):
-        if not isinstance(options.get(key, False), bool | np.bool_):
+        if not isinstance(options.get(key), bool | np.bool_ | None):
             raise ValueError(f"cov_kwds: {key} must be True or False, not {options[key]!r}.")
+    check_option("df_method", options.get("df_method", "welch"), DF_METHODS)
     if objective.name in objective.model.derivative_free and kind not in ("nonrobust", "bootstrap"):
         # The jackknife too is inconsistent for a criterion that jumps.
         raise ValueError(f"objective={objective.name!r} has no score to build on. Use cov_type='bootstrap'.")
@@ -76,6 +84,7 @@ def read_request(objective: Objective, cov_type: Any, cov_kwds: Mapping[str, Any
     request = Request(kind, clusters, options, is_likelihood=objective.name == LIKELIHOOD)
     if len(clusters) == 2:
         request.crossed = intersection(choices, clusters)
-    if kind == "bootstrap":
+    if kind in ("jackknife", "bootstrap"):
+        request.sizes = group_sums(choices.counts, clusters[0].rows(choices.panel), len(clusters[0]))
         request.strata = find_strata(choices, clusters[0], options.get("strata"), objective.model.treatments())
     return request

@@ -1,7 +1,6 @@
 """Linear restrictions: parsing them, and their t and Wald tests."""
 
-from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,8 +10,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from gamemetrics.core.exceptions import InferenceWarning, listing, suggest, warn
 from gamemetrics.core.inference.covariance import Covariance
-from gamemetrics.core.parameters.declarations import select, unknown_parameter
-from gamemetrics.core.parameters.mapping import Slot
+from gamemetrics.core.inference.welch import Law
 from gamemetrics.core.typing import Array
 
 
@@ -44,36 +42,49 @@ def parse(hypothesis: Any, names: list[str], fixed: dict[str, Any]) -> tuple[Arr
 
 def touches_unavailable(matrix: Array, covariance: Covariance, names: list[str]) -> Array:
     """Which rows involve a parameter without a standard error; warns if any does."""
-    involved = (matrix != 0) & covariance.unavailable
+    involved = (matrix != 0) & covariance.untestable
     if involved.any():
         warn(
             f"There is no Wald test for {', '.join(np.array(names)[involved.any(axis=0)])}: no standard error "
             "exists (summary() says why), so the result is NaN. For a parameter on its bound use "
-            "compare_lr_test, or test_equality with method='permutation' or 'lr'.",
+            "cov_type='jackknife', compare_lr_test, or test_equality with method='permutation' or 'lr'.",
             InferenceWarning,
         )
     return involved.any(axis=1)
 
 
+def degrees_of_freedom(covariance: Covariance, matrix: Array, default: float) -> Array:
+    """Those of each row of ``matrix`` by itself: the jackknife's own, or else ``default``."""
+    if covariance.welch is None:
+        return np.full(len(matrix), default)
+    return np.array([covariance.welch.law(row[None]).df for row in matrix])
+
+
 def t_test(
     params: Array, covariance: Covariance, matrix: Array, target: Array, names: list[str], df: float | None
 ) -> ContrastResults:
-    """Each row by itself, against t(df), or the normal if ``df`` is None."""
-    effect = matrix @ params
-    variance = np.einsum("ij,jk,ik->i", matrix, covariance.matrix, matrix)
+    """Each row by itself, against t, or the normal if ``df`` is None."""
+    effect, variance = matrix @ params, np.array([covariance.of(row[None])[0, 0] for row in matrix])
     # A contrast that an active constraint pins has no variance but for rounding.
     pinned = variance <= 1e-12 * matrix**2 @ np.diag(covariance.matrix)
     sd = np.sqrt(np.where(touches_unavailable(matrix, covariance, names) | pinned, np.nan, variance))
     statistic = (effect - target) / sd
-    if df is not None:
-        return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=df)
-    return ContrastResults(effect=effect, statistic=statistic, sd=sd, distribution="norm")
+    if df is None:
+        return ContrastResults(effect=effect, statistic=statistic, sd=sd, distribution="norm")
+    own = degrees_of_freedom(covariance, matrix, df)
+    return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=own[0] if np.ptp(own) == 0 else own)
 
 
-def wald_statistic(
-    params: Array, covariance: Covariance, matrix: Array, target: Array, names: list[str]
-) -> tuple[float, int]:
-    """The chi-square statistic and its degrees of freedom. Redundant rows count once."""
+class Wald(NamedTuple):
+    """A chi-square statistic, how many restrictions count in it, and the jackknife's reference distribution."""
+
+    statistic: float
+    df: int
+    law: Law | None = None
+
+
+def wald_statistic(params: Array, covariance: Covariance, matrix: Array, target: Array, names: list[str]) -> Wald:
+    """The joint test of the restrictions. Redundant rows count once."""
     _, triangle, order = linalg.qr((matrix / np.abs(matrix).max(axis=1, keepdims=True)).T, pivoting=True)
     rank = int((np.abs(np.diag(triangle)) > 1e-10).sum())
     if not np.allclose(matrix @ np.linalg.lstsq(matrix, target, rcond=None)[0], target):
@@ -85,58 +96,27 @@ def wald_statistic(
             f"rank {covariance.n_clusters - 1} at most. Test fewer restrictions, or use finer clusters."
         )
     if touches_unavailable(matrix, covariance, names).any():
-        return np.nan, rank
-    size = np.sqrt(matrix**2 @ np.diag(covariance.matrix))
-    middle = matrix @ covariance.matrix @ matrix.T / np.outer(size, size)
-    if np.linalg.eigvalsh(middle).min() < 1e-10:
+        return Wald(np.nan, rank)
+    size = np.sqrt(matrix**2 @ np.diag(covariance.matrix + covariance.off_bounds * (covariance.welch is not None)))
+    matrix, gap = matrix / size[:, None], (matrix @ params - target) / size
+    if covariance.welch is not None:
+        # Cells on one bound that no refit leaves are equal for sure, and would only dilute the test.
+        left, spread, _ = np.linalg.svd(np.column_stack([gap, matrix @ covariance.welch.contributions.T]), False)
+        if not (moving := spread > 1e-7).any():
+            return Wald(0.0, rank, covariance.welch.law(matrix[:1]))
+        if not moving.all():
+            matrix, gap = left[:, moving].T @ matrix, left[:, moving].T @ gap
+    middle, law = covariance.of(matrix), covariance.welch and covariance.welch.law(matrix)
+    if np.linalg.eigvalsh(middle).min() < 1e-10 or (law and np.isnan(law.df)):
         raise ValueError(
             f"The covariance of these {rank} restrictions is singular: too few clusters lie behind them, or "
             "their sum is on a bound. Test fewer restrictions, or use finer clusters."
         )
-    gap = (matrix @ params - target) / size
-    return float(gap @ np.linalg.solve(middle, gap)), rank
+    return Wald(float(gap @ np.linalg.solve(middle, gap)), len(gap), law)
 
 
-def varying(slots: list[Slot], names: Any) -> list[str]:
-    """The structural parameters that ``names`` means in an equality test; by default all that vary."""
-    counts = Counter(slot.parameter for slot in slots)
-    if names is None:
-        names = [name for name, count in counts.items() if count > 1]
-    chosen = []
-    for key in [names] if isinstance(names, str) else names:
-        members = select(key, list(counts))
-        if not members:
-            raise unknown_parameter(key, counts, "test_equality")
-        members = [name for name in members if counts[name] > 1]
-        if not members:
-            raise ValueError(
-                f"{key} has one value for everyone, so there is nothing to compare. Put the treatment on the "
-                f"formula's right side and {key!r} in vary."
-            )
-        chosen += members
-    if not chosen:
-        raise ValueError("No parameter differs between subjects. Put the treatment on the formula's right side.")
-    return list(dict.fromkeys(chosen))
-
-
-def equality(all_slots: list[Slot], names: list[str]) -> tuple[Array, Array]:
-    """R and q saying that each of the structural parameters ``names`` is the same for everyone."""
-    free = [slot.name for slot in all_slots if slot.value is None]
-    unit = dict(zip(free, np.eye(len(free)), strict=True))
-    zero, rows, target = np.zeros(len(unit)), [], []
-    for name in names:
-        first, *others = slots = [slot for slot in all_slots if slot.parameter == name]
-        if first.term is None:
-            rows += [unit.get(slot.name, zero) - unit.get(first.name, zero) for slot in others]
-            target += [(first.value or 0.0) - (slot.value or 0.0) for slot in others]
-            continue
-        slopes = [slot for slot in slots if slot.term not in ("Intercept", "const")]
-        if len(slopes) == len(slots):
-            raise ValueError(f"The formula for {name} has no intercept. Add one to test that {name} is constant.")
-        rows += [unit.get(slot.name, zero) for slot in slopes]
-        target += [-(slot.value or 0.0) for slot in slopes]
-    matrix, values = np.array(rows), np.array(target)
-    live = matrix.any(axis=1)
-    if values[~live].any() or not live.any():
-        raise ValueError(f"fixed already decides whether {listing(names)} is equal across cells. Free a cell.")
-    return matrix[live], values[live]
+def simes(pvalues: Array) -> tuple[float, int]:
+    """Simes' (1986) p-value for all of several hypotheses, and which of them decides it."""
+    order = np.argsort(pvalues, kind="stable")
+    adjusted = pvalues[order] * len(order) / np.arange(1, len(order) + 1)
+    return float(adjusted.min()), int(order[adjusted.argmin()])

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from gamemetrics.core.data.choices import matched_rows
 from gamemetrics.core.data.clusters import group_sums
 from gamemetrics.core.output.outcomes import HypothesisTest
 from gamemetrics.core.output.tables import Summary, number
@@ -40,7 +41,7 @@ class Comparison(Summary):
                 rows.append(["" if pd.isna(v) else f"{v:.2f}" if isinstance(v, float) else str(v) for v in values])
                 stubs.append(label)
         notes = ["Standard errors in parentheses."]
-        if len({fit.fingerprint() for fit in fits.values()}) > 1:
+        if not all(fit.has_same_choices(next(iter(fits.values()))) for fit in fits.values()):
             notes.append("The fits use different choices, so their likelihoods, AIC and BIC cannot be compared.")
         super().__init__("", {}, [pd.DataFrame(rows, stubs, list(fits))], notes)
 
@@ -98,21 +99,23 @@ def vuong(first: Any, second: Any, groups: Any = None, correction: str | None = 
         raise ValueError(f"correction must be None, 'aic' or 'bic', not {correction!r}.")
     for fit in (first, second):
         fit.require_likelihood("Vuong's test")
-    if first.fingerprint() != second.fingerprint():
+    rows = matched_rows(first.model.choices, second.model.choices)
+    if rows is None:
         raise ValueError("The two fits use different choices. Fit both to the same rows.")
-    lead = second if first.n_clusters is None and second.n_clusters is not None else first
+    leads = max((0, 1), key=lambda i: ((first, second)[i].n_clusters is not None, (first, second)[i].n_subjects or 0))
+    lead = (first, second)[leads]
     clusters = lead.clusters_for(groups)
-    # The same choices stand in the same order in both panels, whichever other rows they hold.
-    codes, totals = clusters.rows(lead.model.panel)[lead.model.used], []
-    for fit in (first, second):
-        model = fit.model
-        terms = fit.criterion.terms(np.asarray(fit.params), score=False, by_row=model.factors_by_row)[0]
-        owner = codes
-        if model.factors_by_row:
-            terms = terms[model.used]
+    codes, totals = clusters.rows(lead.model.panel)[rows[leads]], []
+    for fit, own in zip((first, second), rows, strict=True):
+        terms, owner = (
+            fit.criterion.terms(np.asarray(fit.params), score=False, by_row=fit.model.factors_by_row)[0],
+            codes,
+        )
+        if fit.model.factors_by_row:
+            terms = terms[own]
         else:
-            subject = model.panel.subject[model.used]
-            terms = group_sums(terms, model.panel.history_subject, model.panel.n_subjects)
+            panel = fit.model.panel
+            terms, subject = group_sums(terms, panel.history_subject, panel.n_subjects), panel.subject[own]
             owner = np.full(len(terms), -1)
             owner[subject] = codes
             if (owner[subject] != codes).any():
@@ -121,7 +124,7 @@ def vuong(first: Any, second: Any, groups: Any = None, correction: str | None = 
                 )
         totals.append(group_sums(terms, owner, len(clusters)))
     gaps, n = totals[0] - totals[1], len(clusters)
-    sizes = group_sums(lead.model.choices_per_row()[lead.model.used], codes, n)
+    sizes = group_sums(lead.model.choices_per_row()[rows[leads]], codes, n)
     spread = np.sqrt(n / (n - 1) * ((gaps - sizes * gaps.sum() / sizes.sum()) ** 2).sum())
     if spread < 1e-6:
         raise ValueError("The two fits give every cluster the same likelihood. For nested models use compare_lr_test.")

@@ -43,11 +43,13 @@ def describe(results: Any) -> dict[str, Any]:
         notes.append("Only one start reached this maximum; confirm it with more n_starts.")
     if clusters:
         law = f"; t and F with {results.df_resid_inference} degrees of freedom" if results.use_t else ""
+        law = "; each estimate has its own degrees of freedom" if law and results.covariance.welch else law
         notes.append(f"Clustered by {' and '.join(way.name for way in clusters)}{law}.")
     if results.fixed:
         notes.append("Fixed: " + ", ".join(f"{name} = {value:g}" for name, value in results.fixed.items()) + ".")
     if results.at_bound:
-        notes.append(f"On a bound, and held there for the other standard errors: {', '.join(results.at_bound)}.")
+        held = "" if results.covariance.held is not None else ", and held there for the other standard errors"
+        notes.append(f"On a bound{held}: {', '.join(results.at_bound)}.")
     if results.not_identified:
         notes.append(f"Not identified, so the values shown are arbitrary: {', '.join(results.not_identified)}.")
     notes += results.covariance.notes + _few_clusters(results) + results.summary_notes()
@@ -87,7 +89,10 @@ def _few_clusters(results: Any) -> list[str]:
     fewest = np.min(effective, where=~covariance.unavailable & ~np.isnan(effective), initial=len(coarsest))
     if fewest >= influence.FEW_CLUSTERS:
         return []
-    return [f"Few effective clusters ({fewest:.1f}): tests over-reject; use cov_type='jackknife'."]
+    names = coarsest.name.split(" x ")
+    groups = "..." if names == ["groups"] else repr([names] if len(names) > 1 else names[0])
+    call = "cov_type='jackknife'" + f", cov_kwds={{'groups': {groups}}}" * (names != ["subject"])
+    return [f"Few effective clusters ({fewest:.1f}): tests over-reject; use {call}."]
 
 
 def _parts(results: Any, yname: Any, xname: Any, title: Any, alpha: float) -> tuple[Any, ...]:
@@ -104,6 +109,8 @@ def _parts(results: Any, yname: Any, xname: Any, title: Any, alpha: float) -> tu
         f"[{alpha / 2:g}": interval[0],
         f"{1 - alpha / 2:g}]": interval[1],
     }
+    if results.use_t and results.covariance.welch:
+        columns["df"] = np.where(np.isnan(interval[0]), np.nan, results.degrees_of_freedom())
     table = pd.DataFrame(columns, index=results.param_names if xname is None else xname)
     return title or f"{results.title or results.facts['model']} Results", facts, table, content["notes"]
 
@@ -113,6 +120,8 @@ def summary(results: Any, yname: Any, xname: Any, title: Any, alpha: float) -> S
     title, facts, table, notes = _parts(results, yname, xname, title, alpha)
     for name in table.columns[2:4]:
         table[name] = [f"{value:.3f}" for value in table[name]]
+    if "df" in table:
+        table["df"] = [f"{value:.1f}" for value in table["df"]]
     return Summary(title, facts, [table], notes)
 
 

@@ -61,3 +61,12 @@ def draw_shares(ax: Any, observed: pd.DataFrame, predicted: pd.DataFrame) -> Non
     ax.set_ylabel("Share (dots observed, lines predicted)")
     ax.set_ylim(bottom=0)
     ax.legend(frameon=False, fontsize="small", ncols=1 + (observed.shape[1] - 1) // 3)
+
+
+def draw_profile(ax: Any, name: str, falls: pd.Series, fall: float, limits: tuple[float, float], level: float) -> None:
+    """A profile log-likelihood relative to its maximum, and the interval in which it has fallen by less than ``fall``."""
+    ax.plot(falls.index, -falls)
+    ax.axhline(-fall, color="grey", linestyle="--", linewidth=1)
+    ax.axvspan(*np.clip(limits, falls.index[0], falls.index[-1]), alpha=0.12, label=f"{100 * level:g}% interval")
+    ax.set(xlabel=literal(name), ylabel="Log-likelihood relative to its maximum", ylim=(-2 * fall, 0.15 * fall))
+    ax.legend(frameon=False, loc="lower center")

@@ -359,25 +359,32 @@ class ParameterMap:
             raise ValueError(f"{keyword} lacks {listing(absent)}. Give a value for every free parameter.")
         return [found[name] for name in self.names]
 
-    def pooled(self, names: Sequence[str]) -> "ParameterMap":
-        """The map in which the structural parameters ``names`` are the same for everyone."""
-        slots, index, designs = list(self.slots), self.index.copy(), dict(self.designs)
-        for name in names:
-            own = [i for i, slot in enumerate(self.slots) if slot.parameter == name]
-            if self.designs[name].kind == "linear":
-                for i in own:
-                    if self.slots[i].term not in ("Intercept", "const"):
-                        slots[i] = replace(self.slots[i], value=0.0)
-                continue
-            keep = next((i for i in own if self.slots[i].value is not None), own[0])
-            index[:, self._column[name]] = keep
-            for i in own:
-                slots[i] = replace(self.slots[i], value=self.slots[i].value or 0.0)
-            slots[keep] = replace(self.slots[keep], name=name, cell=None)
-            del designs[name]
-        other = self._changed(slots, index, designs)
-        live = {other.slots[i].name for i in np.unique(other.index)}
-        other.fixed = {s.name: s.value for s in other.slots if s.value is not None and (s.term or s.name in live)}
+    def pooled(self, sets: Sequence[Sequence[Slot]], zeros: Sequence[Slot] = ()) -> "ParameterMap":
+        """The map in which the cells or coefficients in each of ``sets`` are one, and ``zeros`` are 0."""
+        slots, designs, linear = list(self.slots), dict(self.designs), dict(self._linear)
+        position, target = {slot.name: i for i, slot in enumerate(slots)}, np.arange(len(slots))
+        for slot in zeros:
+            slots[position[slot.name]] = replace(slots[position[slot.name]], value=0.0)
+        for members in sets:
+            own = [position[slot.name] for slot in members]
+            target[own] = keep = next((i for i in own if slots[i].value is not None), own[0])
+            for i in set(own) - {keep}:
+                slots[i] = replace(slots[i], value=slots[i].value or 0.0)
+        index = target[self.index]
+        for name in {members[0].parameter for members in sets}:
+            s, design = self._column[name], designs[name]
+            if s in linear:
+                merged = target[linear[s].slots, None] == linear[s].slots
+                linear[s] = replace(linear[s], matrix=linear[s].matrix @ merged)
+            elif np.ptp(index[:, s]) == 0:
+                slots[index[0, s]] = replace(slots[index[0, s]], name=name, cell=None)
+                del designs[name]
+            else:
+                cells = np.array([design.names.index(str(slots[i].cell)) for i in index[:, s]])
+                designs[name] = replace(design, text=f"{design.text}, pooled", values=cells)
+        other = self._changed(slots, index, designs, _linear=linear)
+        live = {slots[i].name for i in np.unique(index)}
+        other.fixed = {s.name: s.value for s in slots if s.value is not None and (s.term or s.name in live)}
         return other
 
     def relabelled(self, donors: Array, design: Design) -> "ParameterMap":

@@ -261,6 +261,11 @@ class BargainingBeliefLearning(PanelModel[BargainingResults]):
             )
         return "; ".join(found)
 
+    def keep_histories(self, histories: Array, rows: Array) -> None:
+        self.timeline = self.timeline.restricted_to(histories, rows)
+        if self._prior_cell is not None:
+            self._prior_cell = self._prior_cell[histories]
+
     def index_profiles(self) -> None:
         profiles = self.parameters.profiles()
         if self._prior_cell is not None:

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +39,12 @@ class Timeline:
     uninformed: Array
     n_meetings: int
     n_silent: int
+
+    def restricted_to(self, histories: Array, rows: Array) -> "Timeline":
+        """The periods of some histories, who still see every vote. The counts remain those of all the data."""
+        lengths = np.diff(self.starts)
+        starts, news = np.append(0, np.cumsum(lengths[histories])), self.news[np.repeat(histories, lengths)]
+        return replace(self, starts=starts, news=news, step=self.step[rows], gap=self.gap[rows], idle=self.idle[rows])
 
 
 def build_timeline(panel: Panel, votes: Votes, choice: Array, n_types: int) -> Timeline:

@@ -1,7 +1,7 @@
 """From the user's columns to each row's choice and the payoff that every action would have earned."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,12 @@ class Play:
         self.columns = np.full((len(self.players), self.payoffs.shape[1]), -1)
         for k, player in enumerate(self.players):
             self.columns[k, : len(player.actions)] = [self.labels.index(action) for action in player.actions]
+
+    def restricted_to(self, histories: Array, rows: Array) -> "Play":
+        """The play of some histories, against their recorded payoffs: a partner may be among the others."""
+        seats = self.seats and replace(self.seats, game=self.seats.game[rows], role=self.seats.role[rows])
+        by_row = (self.choice[rows], self.payoffs[rows], self.unobserved[rows])
+        return Play(self.players, self.player[histories], *by_row, seats, counterfactual=self.counterfactual)
 
 
 def read_play(source: Source, panel: Panel, keywords: Mapping[str, Any], needs_forgone: bool) -> Play:

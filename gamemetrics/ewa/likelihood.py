@@ -22,9 +22,16 @@ class EWALikelihood(PanelModel[Results]):
 
     play: Play
     form: Parametrization
-    arrays: tuple[Array, Array, Array, Array, Array]
     actions: list[Any]
     random: str | None
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array, Array, Array]:
+        """The data as the kernel takes them."""
+        return self.panel.starts, self.play.n_actions, self.panel.gap, self.play.choice, self.play.payoffs
+
+    def keep_histories(self, histories: Array, rows: Array) -> None:
+        self.play = self.play.restricted_to(histories, rows)
 
     def evaluate(self, values: Array, *, score: bool, by_row: bool = False, squared: bool = False) -> tuple[Array, Any]:
         player = self.play.player

@@ -135,7 +135,6 @@ class EWALearning(EWALikelihood[EWAResults]):
             first = self.panel.where(int(np.argmax(play.unobserved)))
             unobserved = f"{play.unobserved.sum()} choices lack the opponent's, so they earn nothing (first: {first})"
         self.declare(self.form.parameters, play.choice, shares=self.form.shares, also_missing=unobserved)
-        self.arrays = (self.panel.starts, play.n_actions, self.panel.gap, play.choice, play.payoffs)
 
     def objective_options(self, objective: str, seed: Any, given: dict[str, Any]) -> dict[str, Any]:
         if objective != LIKELIHOOD and self.random is not None:

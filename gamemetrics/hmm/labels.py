@@ -18,8 +18,8 @@ def subsets(model: ChainLikelihood) -> list[Array]:
     return [mask for mask in found if mask.any()]
 
 
-def arrange(model: ChainLikelihood, params: Array, reference: Array | None = None) -> Array:
-    """The equivalent parameters whose states stand in the documented order, or lie closest to ``reference``.
+def arrange(model: ChainLikelihood, params: Array) -> Array:
+    """The equivalent parameters whose states stand in the documented order, or closest to the model's reference.
 
     The order is by increasing probability of the first action, then of the second, and so on. Cells whose
     labels are independent of the first cell's are matched to it, because sorting each would let a near tie
@@ -28,15 +28,14 @@ def arrange(model: ChainLikelihood, params: Array, reference: Array | None = Non
     if len(model.layout.states.estimated) < 2:
         return params
     masks = subsets(model)
-    if reference is not None:
-        target = _strategies(model, reference)
+    if model.reference is not None:
         for mask in masks:
-            params = _exchange(model, params, mask, _closer_to(target[mask].mean(axis=0)))
+            params = _exchange(model, params, mask, _closer_to(model.reference[mask].mean(axis=0)))
         return params
     for mask in masks[:2]:
         params = _exchange(model, params, mask, _out_of_order)
     for mask in masks[2:]:
-        params = _exchange(model, params, mask, _closer_to(_strategies(model, params)[masks[1]].mean(axis=0)))
+        params = _exchange(model, params, mask, _closer_to(model.strategies_at(params)[masks[1]].mean(axis=0)))
     return params
 
 
@@ -51,17 +50,13 @@ def _closer_to(target: Array) -> Rule:
     return lambda strategies, j, k: bool((strategies[j] - strategies[k]) @ (target[j] - target[k]) < -1e-12)
 
 
-def _strategies(model: ChainLikelihood, params: Array) -> Array:
-    return model.tables(params)[:, model.layout.positions["B"]]
-
-
 def _exchange(model: ChainLikelihood, params: Array, mask: Array, wanted: Rule) -> Array:
     """Exchange pairs of states in the histories ``mask`` for as long as the rule wants to and the model allows."""
     layout, moved = model.layout, True
     while moved:
         moved = False
         for j, k in itertools.combinations(layout.states.estimated, 2):
-            if wanted(_strategies(model, params)[mask].mean(axis=0), j, k):
+            if wanted(model.strategies_at(params)[mask].mean(axis=0), j, k):
                 tables = model.tables(params)
                 tables[mask] = tables[mask][:, layout.swap(j, k)]
                 if (other := _parameters_for(model, tables)) is not None:

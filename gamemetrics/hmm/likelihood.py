@@ -27,10 +27,25 @@ class ChainLikelihood(PanelModel[Results]):
     # Each panel row's step, and the kernels' (starts, symbols, number of states).
     step: Array
     steps: tuple[Array, Array, int]
+    # Set on the view that a resampled fit uses: each history's strategies, whose labels the refit must keep.
+    reference: Array | None = None
 
     @property
     def n_histories(self) -> int:
         return len(self.steps[0]) - 1
+
+    def keep_histories(self, histories: Array, rows: Array) -> None:
+        starts, symbols, n_states = self.steps
+        lengths = np.diff(starts)
+        kept = np.repeat(histories, lengths)
+        self.step = (np.cumsum(kept) - 1)[self.step[rows]]
+        self.steps = (np.append(0, np.cumsum(lengths[histories])), symbols[kept], n_states)
+        if self.reference is not None:
+            self.reference = self.reference[histories]
+
+    def strategies_at(self, params: Array) -> Array:
+        """The action probabilities, by history and state."""
+        return self.tables(params)[:, self.layout.positions["B"]]
 
     def tables(self, params: Array) -> Array:
         return self.layout.tables(self.parameters.values(params))

@@ -21,7 +21,7 @@ from gamemetrics.hmm.data import read_steps
 from gamemetrics.hmm.layout import Layout
 from gamemetrics.hmm.likelihood import ChainLikelihood
 from gamemetrics.hmm.results import HMMResults
-from gamemetrics.hmm.search import improve, starting_table
+from gamemetrics.hmm.search import expectation_maximization, starting_table
 from gamemetrics.hmm.states import find_actions, read_actions, read_states, read_strategies
 
 
@@ -59,8 +59,6 @@ class HMMStrategy(ChainLikelihood[HMMResults]):
     results_class = HMMResults
     default_starts = 10
     factors_by_row = False
-    # Set on the view that a resampled fit uses: the estimate whose labels it must keep.
-    reference: Array | None = None
 
     def __init__(
         self,
@@ -149,19 +147,19 @@ class HMMStrategy(ChainLikelihood[HMMResults]):
             starts.append(self.parameters.from_values(np.where(np.isnan(held), mass * tables, held)[:, layout.members]))
         return starts
 
+    def improve_start(self, objective: Objective, start: Array) -> Array:
+        return expectation_maximization(self, objective, start)
+
     def maximize(self, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
-        if objective.weights is not None:
-            # Sorting each resample afresh would count a change of order as sampling error.
-            view = self.with_parameters(self.parameters)
-            view.reference = starts[0]
-            objective = replace(objective, model=view)
-        starts, used = improve(self, objective, starts, search) if search.maxiter and self.param_names else (starts, 0)
-        estimate = super().maximize(objective, starts, search)
-        estimate.iterations += used
-        return estimate
+        if objective.weights is None or self.reference is not None:
+            return super().maximize(objective, starts, search)
+        # Sorting each resample afresh would count a change of order as sampling error.
+        view = self.with_parameters(self.parameters)
+        view.reference = self.strategies_at(starts[0])
+        return view.maximize(replace(objective, model=view), starts, search)
 
     def canonical(self, params: Array) -> Array:
-        return labels.arrange(self, params, self.reference)
+        return labels.arrange(self, params)
 
     def fit_bayes(
         self,

@@ -1,13 +1,8 @@
-"""Finding the highest of the likelihood's maxima: varied starts, a few EM steps, and each cell on its own."""
-
-from collections.abc import Sequence
-from dataclasses import replace
+"""Finding the highest of the likelihood's maxima: varied starts, and a few EM steps from each."""
 
 import numpy as np
 
-from gamemetrics.core.estimation.climbing import Search, allowing_rounding, climb
 from gamemetrics.core.estimation.objective import Objective
-from gamemetrics.core.parameters.mapping import ParameterMap, Slot
 from gamemetrics.core.typing import Array
 from gamemetrics.hmm import _kernel
 from gamemetrics.hmm.layout import Layout
@@ -71,65 +66,3 @@ def expectation_maximization(model: ChainLikelihood, objective: Objective, param
         tables = np.divide(mass * own, total, out=tables, where=free & (total > 0))
         params = parameters.from_values(tables[:, layout.members])
     return best
-
-
-def improve(
-    model: ChainLikelihood, objective: Objective, starts: Sequence[Array], search: Search
-) -> tuple[list[Array], int]:
-    """Better starts, and the quasi-Newton iterations spent on the first.
-
-    Cells that share no parameter are searched one by one, and start i gets each cell's i-th best run. That is
-    far quicker, and no start has to be the lucky one in every cell at once.
-    """
-    from joblib import Parallel, delayed
-
-    designs, slots = model.designs("P", "pi", "B"), model.parameters.free_slots
-    if len(designs) != 1 or any(slot.cell is None for slot in slots):
-        return [expectation_maximization(model, objective, start) for start in starts], 0
-    improved, iterations = np.array(starts), 0
-    for c, cell in enumerate(designs[0].names):
-        own, members = np.array([slot.cell == cell for slot in slots]), designs[0].values == c
-        if not own.any():
-            continue
-        part = _cell_model(model, members, [slot for slot in slots if slot.cell == cell])
-        local = replace(
-            objective, model=part, weights=None if objective.weights is None else objective.weights[members]
-        )
-        pool = Parallel(n_jobs=search.n_jobs if len(starts) > 1 else 1, require="sharedmem")
-        with allowing_rounding():
-            runs = pool(delayed(_climb_cell)(part, local, start, own, search) for start in starts)
-        values = np.array([value for _, value, _ in runs])
-        # Among runs that tie with the best the first wins, so that rounding cannot change the answer.
-        ranked = np.argsort(-np.minimum(values, values.max() - 1e-6), kind="stable")
-        improved[:, own] = [runs[i][0] for i in ranked]
-        iterations += runs[ranked[0]][2]
-    return list(improved), iterations
-
-
-def _cell_model(model: ChainLikelihood, members: Array, slots: list[Slot]) -> ChainLikelihood:
-    """A view of the model on one cell's histories, whose parameters are ``slots``. It serves the search alone."""
-    whole, (starts, symbols, n_states) = model.parameters, model.steps
-    held = model.held()[np.argmax(members), model.layout.members]
-    fixed = {name: value for name, value in zip(whole.structural, held, strict=True) if not np.isnan(value)}
-    bounds = {slot.parameter: slot.bounds for slot in slots}
-    part = model.with_parameters(
-        ParameterMap(whole.declared, whole.shares, int(members.sum()), model.history_design, None, None, fixed, bounds)
-    )
-    lengths = np.diff(starts)
-    part.steps = (np.append(0, np.cumsum(lengths[members])), symbols[np.repeat(members, lengths)], n_states)
-    part.nobs = int(np.count_nonzero(part.steps[1] < len(model.actions)))
-    return part
-
-
-def _climb_cell(
-    part: ChainLikelihood, objective: Objective, start: Array, own: Array, search: Search
-) -> tuple[Array, float, int]:
-    if (callback := search.callback) is not None:
-
-        def with_other_cells(params: Array) -> None:
-            whole = start.copy()
-            whole[own] = params
-            callback(whole)
-
-        search = replace(search, callback=with_other_cells)
-    return climb(objective, expectation_maximization(part, objective, start[own]), search)

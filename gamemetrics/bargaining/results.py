@@ -1,6 +1,7 @@
 """Results of a fit of belief learning in bargaining."""
 
 from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ import pandas as pd
 from scipy import special
 
 from gamemetrics.core.data import columns as col
-from gamemetrics.core.exceptions import IdentificationWarning, check_keywords, check_option, listing, warn
+from gamemetrics.core.exceptions import IdentificationWarning, check_option, listing, warn
 from gamemetrics.core.inference import restrictions
+from gamemetrics.core.inference.equality import Equality
 from gamemetrics.core.inference.request import KEYWORDS
 from gamemetrics.core.output import plotting
 from gamemetrics.core.output.outcomes import HypothesisTest
@@ -128,41 +130,25 @@ class BargainingResults(PanelResults):
         errors = {name: results.bse for name, results in self._under(cov_types, groups).items()}
         return pd.DataFrame({"coef": pd.Series(self.params, self.param_names), **errors})
 
-    def test_equality(self, names: Any = None, method: str = "wald", **options: Any) -> HypothesisTest:
-        """Test that parameters have the same value in all cells, or do not depend on their covariates.
-
-        The paper's test of equal priors is ``test_equality(["s0", "w0"])``. Its Wald form needs every
-        weight off its bounds and more clusters than restrictions; the other methods need neither.
-
-        Parameters
-        ----------
-        names : str or list of str, optional
-            Parameters or families, without cells. By default all that vary.
-        method : {"wald", "lr", "bootstrap", "permutation"}
-            "wald" uses the covariance of these results. The others use the likelihood ratio: against
-            chi-square, against experiments simulated from the restricted fit, or against other
-            assignments of the treatment labels to clusters.
-        **options
-            ``groups`` and ``strata`` for "permutation"; ``reps``, ``seed``, ``n_jobs`` and ``progress``
-            for that and for "bootstrap".
-        """
-        check_keywords(options, ("groups", "strata", "reps", "seed", "n_jobs", "progress"), "test_equality")
-        weights = [name for name in restrictions.varying(self.slots(), names) if name.startswith("w0(")]
-        if method != "wald" or not weights:
-            return super().test_equality(names, method, **options)
+    def _wald_equality(self, equalities: dict[str, Equality], null: str) -> HypothesisTest:
+        """The paper's test of equal priors often has too many restrictions, or weights on their bounds."""
+        weights = [name for name in equalities if name.startswith("w0(")]
+        if not weights:
+            return super()._wald_equality(equalities, null)
+        names = list(dict.fromkeys(name.split("(")[0] for name in equalities))
         remedy = (
             f"Use test_equality({names!r}, method='lr'). If choices within a group are dependent, use "
             "method='permutation' with groups= the units that were assigned to treatments."
         )
         try:
-            test = super().test_equality(names, method, **options)
+            test = super()._wald_equality(equalities, null)
         except ValueError as error:
             if "clusters" not in str(error):
                 raise
             raise ValueError(f"{error} Equal priors can also be tested by refitting. {remedy}") from None
         if np.isnan(test.pvalue):
             test.notes.append(f"A Wald test needs a standard error for every parameter. {remedy}")
-        elif any(f"- {weight}" in name for name in self.at_bound for weight in weights):
+        elif not self.covariance.welch and any(f"- {w}" in name for name in self.at_bound for w in weights):
             test.notes.append(f"A weight is on its bound s0, which this test treats as known. {remedy}")
         return test
 
@@ -179,19 +165,26 @@ class BargainingResults(PanelResults):
         free = [self.param_names.index(slot.name) for slot in slots if slot.value is None]
         if not free or any(slot.bounds[0] > 0 or slot.value for slot in slots):
             raise ValueError("fixed or bounds already decides whether delta is 0. Free it to test fictitious play.")
-        df, statistic = len(free), 0.0
+        df, statistic, matrix = len(free), 0.0, np.eye(len(self.param_names))
         if positive := [j for j in free if self.params[j] > 0]:
-            matrix, zero = np.eye(len(self.param_names))[positive], np.zeros(len(positive))
-            statistic = restrictions.wald_statistic(self.params, self.covariance, matrix, zero, self.param_names)[0]
-        df_denom = self.df_resid_inference if self.use_t else None
+            zero = np.zeros(len(positive))
+            statistic = restrictions.wald_statistic(
+                self.params, self.covariance, matrix[positive], zero, self.param_names
+            )[0]
+        welch = self.covariance.welch
+        divisor, df_denom = welch.law(matrix[free]) if welch else (df, self.df_resid_inference)
+        statistic *= df / divisor if self.use_t else 1
 
         def tail(k: int) -> float:
             if k == 0:
                 return float(statistic == 0)
-            return float(special.fdtrc(k, df_denom, statistic / k) if df_denom else special.chdtrc(k, statistic))
+            return float(special.fdtrc(k, df_denom, statistic / k) if self.use_t else special.chdtrc(k, statistic))
 
         notes = [_ON_THE_BOUND, f"Allowing for the bound, the p-value is at most {(tail(df) + tail(df - 1)) / 2:.4g}."]
-        return self._wald_result("delta = 0", statistic / df if df_denom else statistic, tail(df), df, *notes)
+        test = SimpleNamespace(
+            statistic=statistic / (df if self.use_t else 1), pvalue=tail(df), df=df, df_denom=df_denom
+        )
+        return self._wald_result("delta = 0", test, *notes)
 
     def hypotheses(self, groups: Any = None, cov_types: Sequence[str] = ("nonrobust", "cluster")) -> "Hypotheses":
         """The p-values of Frechette's three Wald tests, a line each.

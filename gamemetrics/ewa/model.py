@@ -70,6 +70,7 @@ class EWALearning(EWALikelihood[EWAResults]):
     column_keywords = (*PanelModel.column_keywords, "game_by", "role", "opponent_action", "pair", "payoffs")
     objectives = (LIKELIHOOD, "msd", *paths.OBJECTIVES)
     derivative_free = paths.OBJECTIVES
+    recoded = ("a0", "b0", "omega", "delta", "lambda_delta")
 
     def __init__(
         self,

@@ -59,6 +59,7 @@ class HMMStrategy(ChainLikelihood[HMMResults]):
     results_class = HMMResults
     default_starts = 10
     factors_by_row = False
+    recoded = ("P", "pi", "B")
 
     def __init__(
         self,

@@ -1,14 +1,13 @@
 """Results of a maximum-likelihood fit."""
 
-import inspect
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from gamemetrics.core.exceptions import InferenceWarning, check_keywords, warn
-from gamemetrics.core.inference import restrictions
+from gamemetrics.core.exceptions import InferenceWarning, warn
+from gamemetrics.core.inference.equality import Equality, as_matrix
 from gamemetrics.core.output import plotting
 from gamemetrics.core.output.outcomes import HypothesisTest
 from gamemetrics.core.results import PanelResults
@@ -40,41 +39,24 @@ class HMMResults(StateTables, PanelResults):
         )
         return table[["estimate", "std_err"]].join(table[["lower", "upper"]].clip(0, 1))
 
-    def test_equality(self, names: Any = None, method: str = "wald", **options: Any) -> HypothesisTest:
-        """Test that parameters have the same value in all cells, or do not depend on their covariates.
-
-        Some transitions usually end on a bound and have no standard error. The Wald test then covers the other
-        comparisons, with fewer degrees of freedom, and warns. It cannot see a difference in those left out;
-        the other methods use them all.
-
-        Parameters
-        ----------
-        names : str or list of str, optional
-            Parameters or families, such as ``"P"``. By default all that vary.
-        method : {"wald", "lr", "bootstrap", "permutation"}
-        **options
-            ``groups``, ``strata``, ``reps``, ``seed``, ``n_jobs`` and ``progress``, as for every model.
-        """
-        check_keywords(options, list(inspect.signature(PanelResults.test_equality).parameters)[3:], "test_equality")
-        if method != "wald" or options.get("groups") is not None or options.get("strata") is not None:
-            return super().test_equality(names, method, **options)
-        chosen = restrictions.varying(self.slots(), names)
-        matrix, target = restrictions.equality(self.slots(), chosen)
-        kept = self._testable(matrix)
-        if len(kept) in (0, len(matrix)):
-            return super().test_equality(names, method, **options)
+    def _wald_equality(self, equalities: dict[str, Equality], null: str) -> HypothesisTest:
+        """Some transitions usually end on a bound. Without the jackknife, the test covers the other comparisons."""
+        matrix, target = as_matrix(self.slots(), equalities)
+        if self.covariance.welch is not None or len(kept := self._testable(matrix)) in (0, len(matrix)):
+            return super()._wald_equality(equalities, null)
         contrasts = kept @ matrix
         contrasts[np.abs(contrasts) < 1e-9] = 0
         test = self.wald_test((contrasts, kept @ target))
         involved = np.array(self.param_names)[matrix.any(axis=0) & self.covariance.unavailable].tolist()
-        rows = {row_of(name) for name in chosen}
+        rows = {row_of(name) for name in equalities}
         involved += [name for name in self.at_bound if name not in self.param_names and row_of(name) in rows]
         note = (
             f"{len(matrix) - len(kept)} of {len(matrix)} comparisons are left out, because these are on a bound or "
-            f"have no standard error: {', '.join(involved)}. method='permutation' tests them all."
+            f"have no standard error: {', '.join(involved)}. "
+            "cov_type='jackknife' or method='permutation' tests them all."
         )
         warn(note, InferenceWarning)
-        return self._wald_result(f"equal {', '.join(chosen)}", test.statistic, test.pvalue, test.df, note)
+        return self._wald_result(null, test, note)
 
     def _testable(self, matrix: Array) -> Array:
         """The combinations of these restrictions that touch no bound and no parameter without a standard error.

@@ -132,6 +132,7 @@ class MarginalEffects(Printable):
         jacobian = np.zeros((len(self.names), len(params)))
         jacobian[:, moving] = differentiate(effects.averages, params, np.diag(region.scale)[:, moving], region)
         covariance = results.cov_params(r_matrix=jacobian / region.scale)
+        self._df = results.degrees_of_freedom(jacobian / region.scale)
         # An effect whose own coefficient is on a bound has no more of a standard error than that has.
         lacking = np.isin(self.names, results.at_bound) | ~(np.diag(covariance) > 0)
         self._covariance = np.where(lacking[:, None] | lacking, np.nan, covariance)
@@ -149,6 +150,11 @@ class MarginalEffects(Printable):
         return np.sqrt(np.diag(self.margeff_cov))
 
     @property
+    def _degrees_of_freedom(self) -> Array:
+        # Effects that were pickled by release 0.1.0 have none of their own.
+        return vars(self).get("_df", np.full(len(self.names), self.results.df_resid_inference))
+
+    @property
     def tvalues(self) -> Array:
         """Effects over their standard errors."""
         return self.margeff / self.margeff_se
@@ -156,11 +162,11 @@ class MarginalEffects(Printable):
     @property
     def pvalues(self) -> Array:
         """Two-sided p-values, from t if the results use it."""
-        return self.results.two_sided(self.tvalues)
+        return self.results.two_sided(self.tvalues, self._degrees_of_freedom)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Lower and upper limits, a row per effect."""
-        half = self.results.critical(alpha) * self.margeff_se
+        half = self.results.critical(alpha, self._degrees_of_freedom) * self.margeff_se
         return np.column_stack([self.margeff - half, self.margeff + half])
 
     def _frame(self, alpha: float, headings: list[str]) -> pd.DataFrame:

@@ -56,7 +56,7 @@ def matched_rows(first: Choices, second: Choices) -> tuple[Array, Array] | None:
     shared = [name for name in tables[0].columns if name in tables[1].columns]
     for key in (lambda table: table.index.to_frame(), lambda table: table[shared])[: 1 + bool(shared)]:
         hashes = [pd.util.hash_pandas_object(key(table).astype(str), index=False).to_numpy() for table in tables]
-        if np.array_equal(*map(np.sort, hashes)):
+        if np.array_equal(np.sort(hashes[0]), np.sort(hashes[1])):
             own, other = (each[np.argsort(keys, kind="stable")] for each, keys in zip(rows, hashes, strict=True))
             # The two may code the actions differently, as L and R against 0 and 1.
             alike = np.array_equal(pd.factorize(first.codes[own])[0], pd.factorize(second.codes[other])[0])

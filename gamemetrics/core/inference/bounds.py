@@ -23,7 +23,7 @@ def off_bound_covariance(fit: Fit, clusters: Clusters | None, is_likelihood: boo
     """What to add to the covariance ``found`` for moves off the bounds, which it holds still or understates.
 
     The variance of such a move is that of a Newton step which ignores the bound. It is at least what the fall of the
-    likelihood implies, since all clusters can agree on a slope, as when an event never occurs, and still not rule it out.
+    likelihood implies, since all clusters can agree that an event never occurs without ruling it out.
     """
     extra = np.zeros_like(found)
     for piece, positions, own in fit.split(clusters):

@@ -68,7 +68,7 @@ class _Steps:
         return alike and self.region.room(self.params, self.first[i]) >= 1
 
     def stays_on_bounds(self, i: int) -> bool:
-        """Whether the likelihood without the cluster still presses against every active bound."""
+        """Whether the likelihood without the cluster still presses against every active bound, with room to spare."""
         normals = self.region.normals(self.params)[0]
         return bool((normals @ ((2 * self.gradients[i] - self.total) * self.region.scale) >= -1e-9).all())
 

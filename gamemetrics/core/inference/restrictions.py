@@ -106,7 +106,7 @@ def wald_statistic(params: Array, covariance: Covariance, matrix: Array, target:
             return Wald(0.0, rank, covariance.welch.law(matrix[:1]))
         if not moving.all():
             matrix, gap = left[:, moving].T @ matrix, left[:, moving].T @ gap
-    middle, law = covariance.of(matrix), covariance.welch and covariance.welch.law(matrix)
+    middle, law = covariance.of(matrix), covariance.welch.law(matrix) if covariance.welch else None
     if np.linalg.eigvalsh(middle).min() < 1e-10 or (law and np.isnan(law.df)):
         raise ValueError(
             f"The covariance of these {rank} restrictions is singular: too few clusters lie behind them, or "

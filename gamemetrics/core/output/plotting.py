@@ -64,7 +64,7 @@ def draw_shares(ax: Any, observed: pd.DataFrame, predicted: pd.DataFrame) -> Non
 
 
 def draw_profile(ax: Any, name: str, falls: pd.Series, fall: float, limits: tuple[float, float], level: float) -> None:
-    """A profile log-likelihood relative to its maximum, and the interval in which it has fallen by less than ``fall``."""
+    """A profile log-likelihood less its maximum, and the interval in which it falls by less than ``fall``."""
     ax.plot(falls.index, -falls)
     ax.axhline(-fall, color="grey", linestyle="--", linewidth=1)
     ax.axvspan(*np.clip(limits, falls.index[0], falls.index[-1]), alpha=0.12, label=f"{100 * level:g}% interval")

@@ -27,7 +27,7 @@ class Region:
         """The set of the ``free`` parameters while the others stay at ``point``."""
         rows = self.matrix[:, free].any(axis=1)
         limit = self.limit - self.matrix[:, ~free] @ point[~free]
-        labels = [label for label, kept in zip(self.labels, rows, strict=True) if kept]
+        labels = [self.labels[i] for i in np.flatnonzero(rows)]
         return Region(
             self.lower[free], self.upper[free], self.scale[free], self.matrix[rows][:, free], limit[rows], labels
         )

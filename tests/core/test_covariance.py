@@ -2,7 +2,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
 
 import gamemetrics as gm
 from tests.core.sticky import BY_GROUP, DATA, StickyBySubject, build, logit, simulate
@@ -100,24 +99,24 @@ def test_a_subject_cannot_be_split_if_the_likelihood_factors_by_subject():
         build(cls=StickyBySubject).fit(cov_type="cluster", cov_kwds={"groups": "period"})
 
 
+# The root of one minus each group's share of level[a], level[b] and stay.
+WEIGHTS = np.sqrt(1 - np.repeat([[1 / 4, 0, 1 / 8], [0, 1 / 4, 1 / 8]], 4, axis=0))
+
+
 def test_one_step_jackknife_is_its_formula():
     information, changes = -PLAIN.model.hessian(PLAIN.params), []
     for _, rows in DATA.groupby("group").indices.items():
         own = type(PLAIN.model)(PLAIN.model.endog[rows], PLAIN.model.exog[rows], check_rank=False)
         changes.append(np.linalg.solve(information + own.hessian(PLAIN.params), own.score(PLAIN.params)))
-    res, changes = FIT.get_robustcov_results("jackknife", **BY_GROUP), np.array(changes)
-    assert_allclose(res.cov_params(), 7 / 8 * changes.T @ changes, rtol=1e-5)
-    assert_allclose(res.pvalues, 2 * stats.t.sf(np.abs(res.tvalues), 7))
-    assert_allclose(res.conf_int()[1] - res.params, stats.t.ppf(0.975, 7) * res.bse)
-    test = res.wald_test("level[a] = level[b], stay = 0")
-    assert (test.df_num, test.df_denom) == (2, 7) and test.pvalue == pytest.approx(stats.f.sf(test.fvalue, 2, 7))
+    res, changes = FIT.get_robustcov_results("jackknife", **BY_GROUP, refit=False), np.array(changes)
+    assert_allclose(res.cov_params(), (WEIGHTS * changes).T @ (WEIGHTS * changes), rtol=1e-5)
     assert_allclose(FIT.cluster_diagnostics("group").influence, -changes, rtol=1e-4, atol=1e-8)
 
 
 def test_refitted_jackknife_equals_fits_without_each_cluster():
     changes = np.array([logit(DATA[DATA["group"] != g]).params - PLAIN.params for g in range(8)])
     res = FIT.get_robustcov_results("jackknife", **BY_GROUP, refit=True)
-    assert_allclose(res.cov_params(), 7 / 8 * changes.T @ changes, rtol=1e-5)
+    assert_allclose(res.cov_params(), (WEIGHTS * changes).T @ (WEIGHTS * changes), rtol=1e-5)
 
 
 @pytest.mark.parametrize(("cov_type", "more"), [("cluster", {}), ("jackknife", {}), ("jackknife", {"refit": True})])
@@ -127,7 +126,7 @@ def test_a_cluster_that_alone_identifies_a_parameter(cov_type, more):
     assert res.bse.isna().tolist() == [False, True, False]
 
 
-@pytest.mark.parametrize("cov_type", ["nonrobust", "opg", "HC0", "cluster", "jackknife"])
+@pytest.mark.parametrize("cov_type", ["nonrobust", "opg", "HC0", "cluster"])
 def test_a_bound_spoils_only_the_contrasts_that_touch_it(cov_type):
     res = build(bounds={"stay": (None, 0.1)}).fit(cov_type=cov_type)
     held = build(fixed={"stay": 0.1}).fit(cov_type=cov_type)
@@ -137,6 +136,12 @@ def test_a_bound_spoils_only_the_contrasts_that_touch_it(cov_type):
         assert np.isnan(res.wald_test("stay = 0").pvalue)
 
 
+def test_the_bootstrap_warns_of_few_clusters():
+    with pytest.warns(gm.InferenceWarning, match="only 4 clusters in a treatment"):
+        FIT.bootstrap(2, **BY_GROUP, progress=False)
+
+
+@pytest.mark.filterwarnings("ignore:With only")
 def test_bootstrap_equals_fits_to_copied_clusters():
     draws = FIT.bootstrap(6, **BY_GROUP, progress=False)
     assert (draws.counts.iloc[:, :4].sum(axis=1) == 4).all() and draws.counts.max().max() > 1

@@ -60,6 +60,7 @@ def test_covariances_have_their_closed_forms(request_, variance):
     assert_allclose(estimate_covariance(fit(), request_).matrix, [[variance]], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:With only 6 clusters")
 def test_the_bootstrap_varies_as_the_mean_of_the_clusters_does():
     found = estimate_covariance(fit(Y + 10), Request("bootstrap", [CLUSTERS], {"reps": 400})).matrix
     # Three standard errors of a variance from 400 draws.

@@ -38,7 +38,7 @@ def off_bound_covariance(fit: Fit, clusters: Clusters | None, is_likelihood: boo
             paths = inward - curvature.inverse() @ bends
             units = local.independent_scores(params) @ paths
             # On a bound the likelihood need not be concave, and the outer product then stands in.
-            information = np.maximum((paths * bends).sum(axis=0), (units**2).sum(axis=0) / 4)
+            information = np.maximum((paths * bends).sum(axis=0), len(units) * units.var(axis=0) / 4)
             slope = np.abs(local.gradient(params) @ inward)
             variance = is_likelihood * (_Z / (slope + np.sqrt(slope**2 + information * _Z**2))) ** 2
             if own is not None:

@@ -102,6 +102,12 @@ def check_count(keyword: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def check_size(what: str, size: int, most: int, mistake: str) -> None:
+    """Refuse a request far beyond any experiment, before it takes the machine's memory or the user's day."""
+    if size > most:
+        raise ValueError(f"There would be {size:,} {what}, and the limit is {most:,}. {mistake}")
+
+
 def checked_number(keyword: str, value: Any, least: float = -np.inf) -> float:
     """``value`` as a float, if it is a finite number of at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not least <= value < np.inf:

@@ -12,6 +12,7 @@ from gamemetrics.core.data.clusters import Clusters, find_clusters, find_strata,
 from gamemetrics.core.estimation.cells import Starts
 from gamemetrics.core.exceptions import (
     InferenceWarning,
+    check_keywords,
     check_option,
     quietly,
     warn,
@@ -140,6 +141,7 @@ class Inference(Intervals):
         seed: Any = 0,
         n_jobs: int | None = None,
         progress: bool = False,
+        **unknown: Any,
     ) -> HypothesisTest:
         """Test that parameters have the same value in all cells, or do not depend on their covariates.
 
@@ -162,6 +164,7 @@ class Inference(Intervals):
         seed, n_jobs, progress
             The seed, the number of workers, and whether to show a progress bar.
         """
+        check_keywords(unknown, ("across", "groups", "strata", "reps", "seed", "n_jobs", "progress"), "test_equality")
         check_option("method", method, ("wald", "lr", "bootstrap", "permutation"))
         if method != "permutation" and (groups is not None or strata is not None):
             raise ValueError("groups and strata apply to method='permutation'. For a Wald test, set cov_kwds.")

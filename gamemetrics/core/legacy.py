@@ -1,6 +1,14 @@
-"""The underscored hooks of release 0.1.0, for models that users wrote against it and pickles that name them."""
+"""Release 0.1.0: its underscored hooks, which users' models and pickles name, and what has changed since its fits."""
 
+import re
+from collections.abc import Iterator
 from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gamemetrics.core.data.columns import without_blanks
+from gamemetrics.core.exceptions import GameMetricsWarning, warn
 
 # What such a model supplies, and what it calls.
 _HOOKS = {
@@ -31,3 +39,41 @@ class FirstReleaseHooks:
     @classmethod
     def _from_state(cls: Any, state: dict[str, Any]) -> Any:
         return cls.from_state(state)
+
+
+def outdated(model: Any, cov_type: str) -> list[str]:
+    """Notes on how fitting anew would differ from a fit that 0.1.0 saved. Other estimates are warned of too."""
+    notes = []
+    if reasons := [] if model is None else list(_changed_rules(model)):
+        notes.append(f"Saved by gamemetrics 0.1.0, which {'; and '.join(reasons)}. A new fit can differ.")
+        warn(f"{notes[0]} These are the stored numbers: build the model again with from_formula.", GameMetricsWarning)
+    if cov_type == "jackknife":
+        notes.append("This is the jackknife of gamemetrics 0.1.0; get_robustcov_results('jackknife') would differ.")
+    return notes
+
+
+def _changed_rules(model: Any) -> Iterator[str]:
+    source, table = model.source, model.source.table
+    if (old := int(model.panel.gap.sum())) != (new := int(model.read_panel().gap.sum())):
+        yield f"counted {old} periods in gaps where there are {new}"
+    for name in _mentioned(table, " ".join(map(str, [source.outcome, *source.designs]))):
+        if without_blanks(table[name]).count() < table[name].count():
+            yield f"took blank text in {name!r} for a value"
+    # The formulas cannot be evaluated here, so these are read off their text.
+    for design in source.designs.values():
+        computed = " ".join(re.findall(r"\b(?!C\(\w+[,)]|Q\()\w+\(.*\)", design.text))
+        for name in _mentioned(table, computed):
+            column = table[name]
+            if column.dtype.kind in "iu" and column.dtype.itemsize < 8 and re.search(r"[-+*]", computed):
+                yield f"let the small integers in {name!r} overflow in a formula"
+            coded = design.values >= 0 if design.kind == "cells" else np.isfinite(design.values).all(axis=1)
+            if (coded & column.isna()).any() and re.search(r"[<>=]|isin", computed):
+                yield f"took a comparison with a missing {name!r} for false"
+    region = model.parameters.region
+    if model.keywords.get("fixed") and ((region.limit < 1e-12) & (region.matrix >= 0).all(axis=1)).any():
+        yield "counted shares that fixed= forces to 0 as parameters"
+
+
+def _mentioned(table: pd.DataFrame, text: str) -> list[Any]:
+    names = table.columns.drop_duplicates(keep=False)
+    return [name for name in names if re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w(])", text)]

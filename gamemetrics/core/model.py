@@ -11,8 +11,9 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from gamemetrics.core.data.choices import Choices
 from gamemetrics.core.data.clusters import group_sums
-from gamemetrics.core.data.columns import relabel
+from gamemetrics.core.data.columns import as_names, relabel
 from gamemetrics.core.data.formula import Design, refuse_collinear
+from gamemetrics.core.data.lags import formula_helpers
 from gamemetrics.core.data.panel import Panel
 from gamemetrics.core.data.source import EXOG, Source, callers_environment
 from gamemetrics.core.estimation.cells import Starts, solve
@@ -21,7 +22,7 @@ from gamemetrics.core.estimation.differences import differentiate
 from gamemetrics.core.estimation.estimate import Estimate
 from gamemetrics.core.estimation.objective import LIKELIHOOD, Objective
 from gamemetrics.core.estimation.search import maximize
-from gamemetrics.core.exceptions import check_count, check_keywords, check_missing, check_option, plain
+from gamemetrics.core.exceptions import check_count, check_keywords, check_missing, check_option, check_size, plain
 from gamemetrics.core.inference.request import read_request
 from gamemetrics.core.legacy import FirstReleaseHooks
 from gamemetrics.core.output import storage
@@ -89,8 +90,17 @@ class PanelModel(Rebuilding, FirstReleaseHooks, GenericLikelihoodModel, Generic[
                 keywords[name] = self.source.adopt(name, keywords[name])
         # Copied, so that what the user later does to a dict or table cannot reach a rebuilt model.
         self.keywords = {name: _private(value) for name, value in keywords.items()}
-        keys = map(keywords.get, ("subject", "period", "restart"))
-        self.panel = Panel(self.source.table, *keys, histories=self.has_histories)
+        if not self.source.derived:
+            self.source.clear_blanks([name for key in self.column_keywords for name in as_names(keywords.get(key))])
+        self.panel = self.read_panel(self.source.first_release)
+        self.source.functions = formula_helpers(self.panel)
+
+    def read_panel(self, any_period_is_a_gap: bool = False) -> Panel:
+        """The table as histories."""
+        given = self.keywords
+        group = next(((key, given[key]) for key in ("pair", "group") if given.get(key) is not None), None)
+        keys, table = map(given.get, ("subject", "period", "restart")), self.source.table
+        return Panel(table, *keys, histories=self.has_histories, group=group, any_period_is_a_gap=any_period_is_a_gap)
 
     @classmethod
     def from_formula(
@@ -102,7 +112,7 @@ class PanelModel(Rebuilding, FirstReleaseHooks, GenericLikelihoodModel, Generic[
         ----------
         formula : str
             The choice, and the right side that this model's page describes: ``"action ~ C(treatment)"``.
-        data : DataFrame
+        data : DataFrame, polars or Arrow table
             One row per choice, in any order. It is never modified.
         subset : array-like, optional
             A mask or index labels. Other rows are removed before histories are built.
@@ -146,6 +156,7 @@ class PanelModel(Rebuilding, FirstReleaseHooks, GenericLikelihoodModel, Generic[
             source.rhs if follows_rhs else None,
             keywords.get("vary") if vary is ... else vary,
             *map(keywords.get, ("fixed", "bounds")),
+            hold_forced=not source.first_release,
         )
         main = source.designs.get(source.rhs) if follows_rhs else None
         unfollowed = follows_rhs and main is None and not source.derived and source.parent is None
@@ -413,8 +424,14 @@ class PanelModel(Rebuilding, FirstReleaseHooks, GenericLikelihoodModel, Generic[
             request.options.setdefault("n_jobs", n_jobs)
         if request.kind == "bootstrap":
             request.options.setdefault("seed", seed)
+        if maxiter and len(self.param_names) > self.nobs:
+            raise ValueError(
+                f"The model has {len(self.param_names)} free parameters for {self.nobs:g} choices. Let fewer "
+                "parameters vary, hold some with fixed=, or check that the table is complete."
+            )
         given = [] if start_params is None else [self._checked_start(start_params)]
         count = (len(given) or None) if n_starts is None else check_count("n_starts", n_starts)
+        check_size("starts", count or 1, 10_000, "A few hundred are enough to confirm a maximum.")
         starts = Starts(given, count, root_seed(seed))
         search = Search(method, check_count("maxiter", maxiter, 0), n_jobs, bool(disp), callback, rivals=True)
         estimate = solve(criterion, starts, search)

@@ -5,6 +5,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from gamemetrics.core.exceptions import check_count, check_size
+
 T = TypeVar("T")
 _PATIENCE = 3.0
 
@@ -19,6 +21,13 @@ def root_seed(seed: Any) -> int:
     if isinstance(seed, int | np.integer) and seed >= 0:
         return int(seed)
     return int(np.random.default_rng(seed).integers(2**63))
+
+
+def check_reps(reps: Any, least: int = 1) -> int:
+    """A number of refits, if it is one that can be waited for."""
+    reps = check_count("reps", reps, least)
+    check_size("refits", reps, 1_000_000, "Ten thousand give a p-value to two digits; reps may hold a seed.")
+    return reps
 
 
 def progress_bar(total: int, label: str, progress: bool | None) -> Any:

@@ -7,8 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from gamemetrics.core import legacy
 from gamemetrics.core.data.formula import Design
-from gamemetrics.core.data.source import Source
+from gamemetrics.core.data.saved_formula import SavedEnvironment
+from gamemetrics.core.data.source import FIRST_RELEASE, Source
 from gamemetrics.core.estimation.cells import Part
 from gamemetrics.core.exceptions import check_keywords
 from gamemetrics.core.parameters.mapping import ParameterMap
@@ -92,20 +94,31 @@ class Rebuilding:
             "designs": {key: asdict(design) for key, design in source.designs.items()},
             "memo": source.memo,
             "keywords": self.keywords,
+            # States without this entry are those of release 0.1.0.
+            "rules": 2,
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Any:
         """The inverse of ``to_state``."""
-        source = Source(state["table"], state["outcome"], state["rhs"])
+        env = SavedEnvironment()
+        source = Source(state["table"], state["outcome"], state["rhs"], env)
         source.designs = {key: Design(**design) for key, design in state["designs"].items()}
         source.memo, source.derived = state["memo"], True
-        return cls._build(source, state["keywords"])
+        if "rules" not in state:
+            source.memo[FIRST_RELEASE] = True
+        model = cls._build(source, state["keywords"])
+        env.loading = False
+        return model
 
     @classmethod
     def restore(cls, content: dict[str, Any]) -> Any:
         """Results from the content of a saved file."""
         model = None if content["model"] is None else cls.from_state(content["model"])
+        if content["facts"].pop("first_release", False):
+            content["facts"]["outdated"] = legacy.outdated(model, content["covariance"]["kind"])
+            if "report" in content["cache"]:
+                content["cache"]["report"]["notes"] += content["facts"]["outdated"]
         return cls.results_class.from_state(cls, model, content)
 
     def __reduce__(self) -> Any:

@@ -113,7 +113,7 @@ def _read_way(panel: Panel, way: Any, used: Array) -> tuple[Array, list[Any], st
     else:
         raise ValueError(f"groups has {len(way)} entries, but the data have {panel.n_rows} rows. Give one per row.")
     name = "groups" if column.name is None else str(column.name)
-    codes, labels = col.factorize(column)
+    codes, labels = col.factorize(col.without_blanks(column))
     col.refuse_lookalikes(name, labels, "groups")
     codes = codes[panel.order]
     if (absent := used & (codes < 0)).any():

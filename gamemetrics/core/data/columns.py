@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Hashable, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,24 @@ def get_column(table: pd.DataFrame, name: Any, keyword: str) -> pd.Series:
     return column
 
 
+def _is_blank(label: Any) -> bool:
+    return isinstance(label, str) and not label.strip()
+
+
+def without_blanks(column: pd.Series) -> pd.Series:
+    """The column with blank text, which is how Stata and spreadsheets leave text out, made missing."""
+    if column.dtype.kind in "biufmM":
+        return column
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    try:
+        labels = column.cat.categories if categorical else column.unique()
+    except TypeError:  # cells that hold lists
+        return column
+    if not (blanks := [label for label in labels if _is_blank(label)]):
+        return column
+    return column.cat.remove_categories(blanks) if categorical else column.mask(column.isin(blanks))
+
+
 def by_label(table: pd.DataFrame) -> Locator:
     """Describes a row by its index label, for tables that have no subject and period."""
     return lambda row: f"row {plain(table.index[row])!r}"
@@ -48,8 +67,8 @@ def looks_numeric(value: Any) -> bool:
 def numeric(column: pd.Series, where: Locator, *, required: Array | bool = True) -> Array:
     """A column as floats. Missing values are NaN, and allowed only where ``required`` is false."""
     if not types.is_numeric_dtype(column.dtype):
-        codes, labels = pd.factorize(column)
-        is_text = np.array([not isinstance(plain(label), int | float) for label in labels] + [False])
+        codes, labels = pd.factorize(without_blanks(column))
+        is_text = np.array([not isinstance(plain(label), int | float | Decimal) for label in labels] + [False])
         if is_text.any():
             # Show a value that a plain conversion would choke on, if there is one.
             odd = np.append(pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").isna(), False)
@@ -195,7 +214,7 @@ def code_labels(column: pd.Series, known: Sequence[Any], what: str, where: Locat
     """
     codes, labels = pd.factorize(column.array)
     position = {label: i for i, label in enumerate(known)}
-    places = [position.get(plain(label), -2) for label in np.asarray(labels, dtype=object)]
+    places = [position.get(plain(label), -1 if _is_blank(label) else -2) for label in np.asarray(labels, dtype=object)]
     found = np.array([*places, -1], dtype=np.intp)[codes]
     if (found == -2).any():
         row = int(np.argmax(found == -2))
@@ -216,8 +235,6 @@ def _label_remedy(value: Any, known: Sequence[Any]) -> str:
             if isinstance(label, str) != isinstance(value, str):
                 return f"It differs from {label!r} only in that one is text: convert the column's type."
             return f"It differs from {label!r} only in case or spaces: clean the column, as with .str.strip()."
-    if isinstance(value, str) and not value.strip():
-        return "Store a missing value as NaN or None, not as blank text."
     return "Correct the value, or store it as NaN if it is missing."
 
 

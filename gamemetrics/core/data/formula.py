@@ -1,5 +1,6 @@
 """Formulas evaluated to plain arrays, so that a model never holds a patsy object it must save."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -11,8 +12,16 @@ import patsy
 from pandas.api import types
 
 from gamemetrics.core.data import columns as col
-from gamemetrics.core.exceptions import listing, plain, suggest
+from gamemetrics.core.data import missing
+from gamemetrics.core.data.missing import Category
+from gamemetrics.core.data.saved_formula import SavedEnvironment
+from gamemetrics.core.exceptions import check_size, listing, plain, suggest
 from gamemetrics.core.typing import Array, Helpers
+
+MOST_LEVELS, _MOST_ENTRIES = 1000, 50_000_000
+_NOT_A_CATEGORY = (
+    "A continuous variable or an identifier may be used as a category: leave out C(), or group its values."
+)
 
 
 @dataclass
@@ -30,17 +39,8 @@ class Design:
     levels: dict[str, list[Any]] = field(default_factory=dict)
 
 
-@dataclass
-class _Category:
-    """What ``C(...)`` returns: unlike patsy's own, it can be coded without a Python loop."""
-
-    data: Any
-    contrast: Any = None
-    levels: Any = None
-
-
 class _Columns(Mapping[Any, Any]):
-    """The table as a formula sees it: pandas' nullable types become NaN-holding ones."""
+    """The table as a formula sees it: numbers have 64 bits, and whatever is missing is NaN."""
 
     def __init__(self, table: pd.DataFrame, hidden: set[str]) -> None:
         self.table, self.hidden = table, hidden
@@ -48,11 +48,15 @@ class _Columns(Mapping[Any, Any]):
     def __getitem__(self, name: Any) -> pd.Series:
         if name in self.hidden or name not in self.table.columns:
             raise KeyError(name)
-        column = col.get_column(self.table, name, "formula").reset_index(drop=True)
-        if isinstance(column.dtype, np.dtype | pd.CategoricalDtype):
+        column = col.without_blanks(col.get_column(self.table, name, "formula")).reset_index(drop=True)
+        if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "mM":
             return column
-        if types.is_numeric_dtype(column.dtype) and not types.is_bool_dtype(column.dtype):
-            return column.astype(float)
+        kind, complete = types.infer_dtype(column), not column.hasnans
+        if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
+            whole = kind == "integer" and complete and column.max() < 2**63
+            return pd.Series(column.to_numpy(np.int64) if whole else column.to_numpy(float, na_value=np.nan), name=name)
+        if kind == "boolean" and complete:
+            return column.astype(bool)
         return column.astype(object).where(column.notna(), np.nan)
 
     def __iter__(self) -> Iterator[Any]:
@@ -79,34 +83,43 @@ class Terms:
         self._called = {name for name in ("C", *helpers) if re.search(rf"(?<![\w.]){name}\s*\(", text)}
         self._helpers: Helpers = {}
         self._bind(helpers)
-        env = patsy.EvalEnvironment([self._helpers, env.namespace], env.flags)
+        self._saved = env if isinstance(env, SavedEnvironment) else None
+        self._check(table)
+        self._evaluators = [patsy.EvalFactor(missing.guarded(factor.code, set(helpers))) for factor in self.factors]
+        env = patsy.EvalEnvironment([self._helpers, env.namespace, missing.FUNCTIONS], env.flags)
         self._states: list[dict[str, Any]] = [{} for _ in self.factors]
         data = _Columns(table, self._called)
-        for factor, state in zip(self.factors, self._states, strict=True):
+        for factor, evaluator, state in zip(self.factors, self._evaluators, self._states, strict=True):
             try:
-                for step in range(factor.memorize_passes_needed(state, env)):
-                    factor.memorize_chunk(state, step, data)
-                    factor.memorize_finish(state, step)
+                for step in range(evaluator.memorize_passes_needed(state, env)):
+                    evaluator.memorize_chunk(state, step, data)
+                    evaluator.memorize_finish(state, step)
             except patsy.PatsyError as error:
                 raise _explain(error, factor.name(), table) from error
 
+    def _check(self, table: pd.DataFrame) -> None:
+        if self._saved is not None:
+            for factor in self.factors:
+                self._saved.check(factor.code, table.columns, self._called)
+
     def _bind(self, helpers: Helpers) -> None:
         """Point helper names at functions of the table now being read; patsy keeps the indirection."""
-        self._current: Helpers = {"C": _Category, **helpers}
+        self._current: Helpers = {"C": Category, **helpers}
         for name in self._called:
             self._helpers[name] = lambda *args, _name=name, **kwargs: self._current[_name](*args, **kwargs)
 
     def evaluate(self, table: pd.DataFrame, helpers: Helpers) -> dict[str, Any]:
         """Each factor's values on ``table``."""
         self._bind(helpers)
+        self._check(table)
         data, values = _Columns(table, self._called), {}
-        for factor, state in zip(self.factors, self._states, strict=True):
+        for factor, evaluator, state in zip(self.factors, self._evaluators, self._states, strict=True):
             try:
                 with np.errstate(all="ignore"):
-                    value = factor.eval(state, data)
+                    value = evaluator.eval(state, data)
             except patsy.PatsyError as error:
                 raise _explain(error, factor.name(), table) from error
-            inner = value.data if isinstance(value, _Category) else value
+            inner = value.data if isinstance(value, Category) else value
             if np.ndim(inner) == 0 or len(inner) != len(table):
                 raise ValueError(
                     f"The formula term {factor.name()!r} is not one value per row of the data. "
@@ -142,25 +155,21 @@ def evaluate_outcome(text: str, table: pd.DataFrame, env: patsy.EvalEnvironment)
     """A left side that is an expression, on the index of ``table``."""
     terms = Terms(text, table, env, {})
     values = list(terms.evaluate(table, {}).values())
-    value: Any = values[0].data if values and isinstance(values[0], _Category) else values[0] if values else None
+    value: Any = values[0].data if values and isinstance(values[0], Category) else values[0] if values else None
     if len(values) != 1 or np.ndim(value) != 1:
         raise ValueError(f"The left side {text!r} must be a single column of choices.")
-    outcome = pd.Series(value).set_axis(table.index)
-    # A comparison turns NaN into False, which would count a missing choice as a real one.
-    used = [name for name in table.columns if re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w(])", text)]
-    absent = table[used].isna().any(axis=1).to_numpy()
-    return outcome.astype(object).mask(absent) if absent.any() and types.is_bool_dtype(outcome) else outcome
+    return pd.Series(value).set_axis(table.index)
 
 
-def _as_category(name: str, value: Any, where: col.Locator) -> _Category | None:
+def _as_category(name: str, value: Any, where: col.Locator) -> Category | None:
     """The factor as a category, or None if it is numeric."""
-    if isinstance(value, _Category):
-        return _Category(pd.Series(value.data), value.contrast, value.levels)
+    if isinstance(value, Category):
+        return Category(pd.Series(value.data), value.contrast, value.levels)
     if np.ndim(value) != 1:
         return None
     series = pd.Series(value)
     if types.is_bool_dtype(series.dtype) or isinstance(series.dtype, pd.CategoricalDtype):
-        return _Category(series)
+        return Category(series)
     if types.is_numeric_dtype(series.dtype):
         return None
     labels = [plain(label) for label in series.dropna().unique()]
@@ -175,11 +184,11 @@ def _as_category(name: str, value: Any, where: col.Locator) -> _Category | None:
             f"{where(int(np.argmax((series == example).to_numpy())))}. Convert it with pd.to_numeric (read "
             f"the file with decimal=',' for decimal commas), or write C({name}) if it is a category."
         )
-    return _Category(series)
+    return Category(series)
 
 
 def _code_category(
-    name: str, category: _Category, rows: Array, levels: list[Any] | None, where: col.Locator
+    name: str, category: Category, rows: Array, levels: list[Any] | None, where: col.Locator
 ) -> tuple[Array, list[Any]]:
     series = category.data.reset_index(drop=True).rename(name)
     if not rows.all():
@@ -190,6 +199,7 @@ def _code_category(
         codes = col.code_labels(series, list(category.levels), "one of the given levels", where)
         series = pd.Series(pd.Categorical.from_codes(codes, list(category.levels)))
     codes, labels = col.factorize(series)
+    check_size(f"levels in {name!r}", len(labels), MOST_LEVELS, _NOT_A_CATEGORY)
     col.refuse_lookalikes(name, labels, "formula")
     if not labels:
         raise ValueError(f"{name!r} is missing in every row that is used. Remove it from the formula.")
@@ -225,6 +235,9 @@ def build_design(
     if cells and len(coded) == len(values) and any(len(t.factors) == len(values) for t in terms.terms):
         return _cell_design(terms.text, list(coded.values()), levels, where, like)
 
+    width = sum(math.prod(len(levels.get(f.name(), "x")) for f in term.factors) for term in terms.terms)
+    check_size(f"columns in the right side {terms.text!r}", width, MOST_LEVELS, _NOT_A_CATEGORY)
+    check_size(f"entries in the design of {terms.text!r}", width * n_rows, _MOST_ENTRIES, _NOT_A_CATEGORY)
     data, absent = {}, ~rows
     for name, value in values.items():
         category = categories[name]
@@ -263,6 +276,7 @@ def _cell_design(
     known = np.flatnonzero(np.all([codes >= 0 for codes, _ in coded], axis=0))
     found = col.combine([codes[known] for codes, _ in coded])
     first = known[col.first_rows(found)]
+    check_size(f"cells in {text!r}", len(first), MOST_LEVELS, _NOT_A_CATEGORY)
     names = [", ".join(str(labels[codes[row]]) for codes, labels in coded) for row in first]
     if len(set(names)) < len(names):
         raise ValueError(f"Two cells of {text!r} print alike ({listing(names)}). Give the column one type.")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gamemetrics.core.data import columns as col
+from gamemetrics.core.data import gaps
 from gamemetrics.core.exceptions import MissingDataWarning, plain, warn
 from gamemetrics.core.typing import Array, Columns
 
@@ -17,6 +18,8 @@ class Panel:
     """Rows sorted by subject and time. Every array here is in that order.
 
     Without ``period`` or ``histories`` each row is a history of its own; without ``subject``, also its own subject.
+    ``group`` is the keyword and the columns that say who plays together. ``any_period_is_a_gap`` is the rule of release
+    0.1.0, under which its files were fitted.
 
     Attributes
     ----------
@@ -38,6 +41,8 @@ class Panel:
         restart: Columns | None = None,
         *,
         histories: bool = True,
+        group: tuple[str, Columns] | None = None,
+        any_period_is_a_gap: bool = False,
     ) -> None:
         self.table, self._dynamic = table, histories and period is not None
         self.n_rows = n = len(table)
@@ -79,8 +84,38 @@ class Panel:
         self.history: Array = np.cumsum(first, dtype=np.intp) - 1
         self.starts: Array = np.append(np.flatnonzero(first), n).astype(np.intp)
         self.history_subject: Array = self.subject[first]
-        self.gap: Array = np.where(first, 0, np.diff(self.moment, prepend=0) - 1).astype(np.intp)
         self.n_subjects, self.n_histories = len(self.subject_labels), len(self.starts) - 1
+        self.gap: Array = np.where(first, 0, np.diff(self.moment, prepend=0) - 1).astype(np.intp)
+        self._times: tuple[Array, Array] | None = None
+        if not any_period_is_a_gap and (self.gap.any() or (self._dynamic and len(self._period_names) > 1)):
+            self._find_gaps(~first, spells[order] if moments is not periods else 0 * order, group)
+
+    def _find_gaps(self, continues: Array, spells: Array, group: tuple[str, Columns] | None) -> None:
+        labels = self.period_labels
+        if isinstance(labels, pd.MultiIndex):
+            tick, values = col.key_codes(self.table, self._period_names[-1], "period", self.locate, time=True)
+            match = pd.factorize(labels.droplevel(-1))[0][self.period]
+            clock = gaps.Clock(self.subject, continues, col.combine([spells, match]), tick[self.order], values)
+        else:
+            clock = gaps.Clock(self.subject, continues, spells, self.period, labels)
+        rows, times = gaps.skipped(clock, None if group is None else self.key(group[1], group[0])[0])
+        self.gap, self._times = np.bincount(rows, minlength=self.n_rows).astype(np.intp), (clock.time, times)
+
+    @cached_property
+    def slot_moment(self) -> Array:
+        """Equal for slots at the same time, and rising with time."""
+        row = np.repeat(np.arange(self.n_rows), self.gap + 1)
+        ahead = self.slot[row] - np.arange(len(row))
+        if self._times is None:
+            return self.moment[row] - ahead
+        times = self._times[0][row]
+        times[ahead > 0] = self._times[1]
+        return col.combine([times])
+
+    @property
+    def age(self) -> Array:
+        """How many periods of its history precede each row, gaps included."""
+        return self.slot - self.slot[self.starts[self.history]]
 
     @property
     def has_subjects(self) -> bool:
@@ -102,6 +137,7 @@ class Panel:
         part, rows = copy.copy(self), histories[self.history]
         for name in ("first_history", "slot"):
             vars(part).pop(name, None)
+        part.slot_moment = self.slot_moment[np.repeat(rows, self.gap + 1)]
         for name in ("order", "period", "moment", "gap"):
             setattr(part, name, getattr(self, name)[rows])
         subjects, part.history_subject = np.unique(self.history_subject[histories], return_inverse=True)

@@ -1,6 +1,6 @@
 """What a model is built from: the table, the choice column and the evaluated formulas."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,6 +15,7 @@ from gamemetrics.core.typing import Array, Helpers
 T = TypeVar("T")
 
 EXOG = "<exog>"
+FIRST_RELEASE = "saved by 0.1.0"
 
 
 class Source:
@@ -35,6 +36,8 @@ class Source:
         # The fitted data, when this table is only for prediction.
         self.parent: Source | None = None
         self._env = env
+        # The functions that formulas have on this table, which take and return values in the user's order.
+        self.functions: Helpers = {}
         self.helpers: dict[str, Helpers] = {}
 
     @classmethod
@@ -43,7 +46,7 @@ class Source:
         lhs, rhs = split_formula(formula)
         table = as_table(data)
         if subset is not None:
-            table = table.loc[subset]
+            table = table.loc[subset.to_numpy() if _library(subset) == "polars" else subset]
         return cls(_with_outcome(table, lhs, env), lhs, rhs, env)
 
     @classmethod
@@ -51,7 +54,7 @@ class Source:
         """The source for the array constructor."""
         if np.ndim(endog) != 1:
             raise ValueError("endog must be one-dimensional, with one choice per row.")
-        choices = pd.Series(endog).copy()
+        choices = col.without_blanks(pd.Series(endog).copy())
         outcome = "y" if choices.name is None else choices.name
         source = cls(choices.to_frame(outcome), outcome, "1" if exog is None else EXOG)
         if exog is not None:
@@ -113,6 +116,15 @@ class Source:
         self.table[name] = pd.Series(self._aligned(value, keyword)).array.copy()
         return name
 
+    def clear_blanks(self, names: list[Any]) -> None:
+        """Make blank text missing in these columns."""
+        self.table = _without_blanks(self.table, names)
+
+    @property
+    def first_release(self) -> bool:
+        """Whether release 0.1.0 fitted these data, so that its rules must read them."""
+        return FIRST_RELEASE in self.memo
+
     @property
     def env(self) -> patsy.EvalEnvironment:
         """Where formulas look up names that are no columns."""
@@ -134,7 +146,7 @@ class Source:
         get and return values in the user's order.
         """
         key = text if cells or text == EXOG else f"linear:{text}"
-        self.helpers[key] = helpers = helpers or {}
+        self.helpers[key] = helpers = helpers or self.functions
         if key not in self.designs:
             fitted = self.parent or self
             terms = Terms(text, fitted.table, fitted.env, fitted.helpers.get(key, helpers))
@@ -178,12 +190,29 @@ def callers_environment(eval_env: Any) -> patsy.EvalEnvironment:
     return patsy.EvalEnvironment([]) if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, reference=2)
 
 
+def _library(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def _from_polars(column: Any) -> Any:
+    """Its own ``to_pandas`` would need pyarrow."""
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), list(column.dtype.categories), ordered=True)
+    return column.to_numpy() if column.dtype.is_numeric() or column.dtype.is_temporal() else column.to_list()
+
+
 def as_table(data: Any) -> pd.DataFrame:
     """A copy of the user's data, so that neither side can change the other's."""
     if isinstance(data, dict) or (isinstance(data, np.ndarray) and data.dtype.names):
         return pd.DataFrame(data).copy()
+    if _library(data) == "polars" and hasattr(data, "lazy"):
+        return pd.DataFrame({column.name: _from_polars(column) for column in data.lazy().collect().get_columns()})
+    if _library(data) == "pyarrow" and hasattr(data, "column_names"):
+        data = data.to_pandas()
     if not isinstance(data, pd.DataFrame):
-        raise TypeError(f"data must be a pandas DataFrame with a row per choice, not {type(data).__name__}.")
+        raise TypeError(
+            f"data must be a pandas DataFrame (or polars, Arrow) with a row per choice, not {type(data).__name__}."
+        )
     table = data.copy()
     # Users often index by subject and period; named levels then serve as columns.
     for level, name in enumerate(table.index.names):
@@ -193,6 +222,15 @@ def as_table(data: Any) -> pd.DataFrame:
 
 
 def _with_outcome(table: pd.DataFrame, lhs: Any, env: patsy.EvalEnvironment) -> pd.DataFrame:
-    if lhs in table.columns:
-        return table
-    return table.assign(**{lhs: evaluate_outcome(lhs, table, env).array})
+    if lhs not in table.columns:
+        return table.assign(**{lhs: col.without_blanks(evaluate_outcome(lhs, table, env)).array})
+    return _without_blanks(table, [lhs])
+
+
+def _without_blanks(table: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
+    for name in names:
+        column = table.get(name) if isinstance(name, Hashable) else None
+        if isinstance(column, pd.Series) and (cleaned := col.without_blanks(column)) is not column:
+            table = table.copy()
+            table[name] = cleaned.array
+    return table

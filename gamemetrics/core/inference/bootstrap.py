@@ -7,8 +7,8 @@ import numpy as np
 
 from gamemetrics.core.data.clusters import Clusters
 from gamemetrics.core.estimation.search import Fit
-from gamemetrics.core.exceptions import InferenceWarning, check_count, listing, warn
-from gamemetrics.core.parallel import replication_seed, root_seed, run_all
+from gamemetrics.core.exceptions import InferenceWarning, listing, warn
+from gamemetrics.core.parallel import check_reps, replication_seed, root_seed, run_all
 from gamemetrics.core.typing import Array
 
 # With ten normal clusters in each of two treatments, a 5% test of their means already rejects 8%.
@@ -47,7 +47,7 @@ def bootstrap(
     progress: bool | None = None,
 ) -> Resamples:
     """Refit on clusters drawn with replacement within strata."""
-    reps, seed = check_count("reps", reps, 2), root_seed(seed)
+    reps, seed = check_reps(reps, 2), root_seed(seed)
     alone = np.flatnonzero(np.bincount(stratum)[stratum] == 1)
     if len(alone):
         raise ValueError(

@@ -17,9 +17,9 @@ from gamemetrics.core.estimation.cells import Starts, solve
 from gamemetrics.core.estimation.climbing import Search
 from gamemetrics.core.estimation.estimate import SAME_VALUE, Estimate
 from gamemetrics.core.estimation.objective import Objective
-from gamemetrics.core.exceptions import InferenceWarning, check_count, quietly, warn
+from gamemetrics.core.exceptions import InferenceWarning, quietly, warn
 from gamemetrics.core.inference.equality import Equality
-from gamemetrics.core.parallel import replication_seed, root_seed, run_all
+from gamemetrics.core.parallel import check_reps, replication_seed, root_seed, run_all
 from gamemetrics.core.parameters.mapping import ParameterMap
 from gamemetrics.core.typing import Array
 
@@ -144,7 +144,7 @@ class EqualityByRefit:
     def bootstrap(self, reps: int, seed: Any, n_jobs: int | None, progress: bool) -> Verdict:
         """Against experiments simulated from the restricted fit."""
         seed = root_seed(seed)
-        seeds = [replication_seed(seed, i) for i in range(check_count("reps", reps))]
+        seeds = [replication_seed(seed, i) for i in range(check_reps(reps))]
         task = partial(_simulated, self.model, self.null, self.effort, self.values)
         draws = list(run_all(task, seeds, n_jobs, progress, "Bootstrap"))
         return self._against("Bootstrap likelihood-ratio test", draws, f"{reps} simulated experiments")
@@ -171,7 +171,7 @@ class EqualityByRefit:
         total = math.prod(_count_arrangements(labels[stratum == s]) for s in np.unique(stratum))
         if total == 1:
             raise ValueError(f"strata={strata!r} leaves no labels to exchange. Each stratum needs several treatments.")
-        if exact := total <= check_count("reps", reps) + 1:
+        if exact := total <= check_reps(reps) + 1:
             assignments = [other for other in _all_assignments(labels, stratum) if (other != labels).any()]
         else:
             seed = root_seed(seed)

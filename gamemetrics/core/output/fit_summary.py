@@ -53,6 +53,7 @@ def describe(results: Any) -> dict[str, Any]:
     if results.not_identified:
         notes.append(f"Not identified, so the values shown are arbitrary: {', '.join(results.not_identified)}.")
     notes += results.covariance.notes + _few_clusters(results) + results.summary_notes()
+    notes += results.facts.get("outdated", [])
     return {"facts": {key: number(value) for key, value in facts.items()}, "notes": notes}
 
 

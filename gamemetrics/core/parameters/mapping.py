@@ -12,11 +12,14 @@ from scipy.sparse import csgraph
 
 from gamemetrics.core.data import columns as col
 from gamemetrics.core.data.formula import Design
-from gamemetrics.core.exceptions import listing, suggest
+from gamemetrics.core.exceptions import check_size, listing, suggest
 from gamemetrics.core.parameters import declarations as spec
 from gamemetrics.core.parameters.declarations import REAL, Link, Parameter, Shares
 from gamemetrics.core.parameters.ranges import Region
 from gamemetrics.core.typing import Array
+
+MOST_PARAMETERS = 2000
+_TOO_MANY = "Check for a continuous variable used as choices or cells, or for too many states."
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,8 @@ class _Linear:
 class ParameterMap:
     """Applies the formula, ``vary``, ``fixed`` and ``bounds`` to a family's parameters.
 
-    ``design_of`` gives a right side's design with one row per history.
+    ``design_of`` gives a right side's design with one row per history. Without ``hold_forced``, as in release 0.1.0,
+    shares that ``fixed`` forces to 0 count as free.
 
     Attributes
     ----------
@@ -69,7 +73,9 @@ class ParameterMap:
         vary: Any = None,
         fixed: Mapping[str, float] | None = None,
         bounds: Mapping[str, Any] | None = None,
+        hold_forced: bool = True,
     ) -> None:
+        check_size("parameters", len(parameters), MOST_PARAMETERS, _TOO_MANY)
         self.declared, self.shares = list(parameters), [group for group in shares if group.members]
         self.structural = [parameter.name for parameter in parameters]
         self._column = {name: s for s, name in enumerate(self.structural)}
@@ -101,7 +107,10 @@ class ParameterMap:
                 extent = spec.checked_bounds(name, ranges[name], parameter.limits or parameter.bounds)
             design = design_of(formulas[name]) if name in formulas and value is None else None
             self._add(s, extent, value, design)
+            check_size("parameters", len(self.slots), MOST_PARAMETERS, _TOO_MANY)
         self._apply_to_slots(held_slots, slot_ranges)
+        if hold_forced and fixed is not None:
+            self._hold_forced_zeros()
         self._check_shares()
         self._finish()
 
@@ -151,6 +160,22 @@ class ParameterMap:
                     lower, upper = spec.checked_bounds(key, entry, limits)
                     slot = replace(slot, bounds=(max(lower, slot.domain[0]), min(upper, slot.domain[1])))
                 self.slots[position[key]] = slot
+
+    def _hold_forced_zeros(self) -> None:
+        """Where fixed shares use up their total, the others can only be 0."""
+        held = np.array([np.nan if slot.value is None or slot.term else slot.value for slot in self.slots])
+        for group in self.shares:
+            members = self.index[:, [self._column[name] for name in group.members]]
+            total = 1.0 if group.total is None else held[self.index[:, self._column[group.total]]]
+            full = np.abs(total - np.nansum(held[members], axis=1)) < 1e-12
+            for i in np.unique(members[full]):
+                slot = self.slots[i]
+                if slot.term is None and slot.value is None and slot.bounds[0] <= 0:
+                    self.slots[i] = replace(slot, value=0.0)
+                elif slot.term is not None and full.all():
+                    # Nothing is left for its coefficients to share out.
+                    for j in self._linear[self._column[slot.parameter]].slots:
+                        self.slots[j] = replace(self.slots[j], value=0.0)
 
     def _check_shares(self) -> None:
         self._logit_shares: list[tuple[list[int], list[int], int | None]] = []

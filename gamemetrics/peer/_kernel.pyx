@@ -5,8 +5,9 @@ A chain has a row per choice, with the columns of ``peer_row``. Subject i owns r
 
 import numpy as np
 
-from libc.math cimport fabs, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport uint32_t
+from libc.string cimport memcpy
 
 from gamemetrics.numerics.vecmath cimport gm_norm_inverse_mills, gm_simd_limit
 
@@ -51,6 +52,8 @@ cdef extern from "filter.h" nogil:
     )
 
 LANES = PEER_LANES
+# A node whose term is this far below the largest, in logs, adds nothing.
+cdef double NEGLIGIBLE = 27
 
 
 def limit_simd(int limit):
@@ -261,14 +264,45 @@ cdef class Filter:
             self.grid.size, self.grid.width, self.grid.scale = size, self.widths[i], 0
             self.grid.x, self.grid.weight = &self.points[0], &self.points[size]
 
+    cdef void run_block(self, Py_ssize_t i, Py_ssize_t q, double* share, double* given) noexcept nogil:
+        """For subject i's nodes from q on, one in each lane: their terms' logs and, if wanted, their rows' scores."""
+        cdef Py_ssize_t r, lane, n_rows = self.starts[i + 1] - self.starts[i], node = self.node_starts[i] + q
+        filter_lanes_of_subject(
+            <const peer_row*>&self.chain[self.starts[i], 0], n_rows, &self.effects[node], &self.grid, &self.work,
+            given != NULL,
+        )
+        for lane in range(PEER_LANES):
+            share[q + lane] = self.work.steps[n_rows - 1].log_total[lane] + self.log_weights[node + lane]
+        for r in range(n_rows if given != NULL else 0):
+            memcpy(given + 3 * (q * n_rows + r * PEER_LANES), self.work.steps[r].by_index, 3 * sizeof(filter_lanes))
+
+    cdef void run_subject(self, Py_ssize_t i, double* share, double* given) noexcept nogil:
+        """The blocks from the middle outwards. The integrand is log-concave, so once negligible it stays so."""
+        cdef Py_ssize_t q, n_nodes = self.node_starts[i + 1] - self.node_starts[i]
+        cdef Py_ssize_t low = n_nodes // (2 * PEER_LANES) * PEER_LANES, high = low
+        cdef double top = -INFINITY
+        for q in range(n_nodes):
+            share[q] = -INFINITY
+        while True:
+            if high < n_nodes and (high == low or not share[high - 1] < top - NEGLIGIBLE):
+                q, high = high, high + PEER_LANES
+            elif low > 0 and not share[low] < top - NEGLIGIBLE:
+                q = low = low - PEER_LANES
+            else:
+                return
+            self.run_block(i, q, share, given)
+            for q in range(q, q + PEER_LANES):
+                if share[q] > top:
+                    top = share[q]
+
     def loglike(self, bint score):
         """Each subject's log-likelihood and, if ``score``, each row's ``peer_score``."""
         terms, scores = np.zeros(self.n), np.zeros((self.chain.shape[0] if score else 0, 4))
         cdef double[::1] loglike = terms, share = np.empty(self.most_nodes + 1)
+        cdef double[::1] given = _aligned(3 * self.most_nodes * self.longest if score else 0)
         cdef double[:, ::1] out = scores
-        cdef double[:, :, ::1] given = np.empty((self.most_nodes, self.longest if score else 0, 3))
-        cdef Py_ssize_t i, q, r, block, lane, first, n_rows, node, n_nodes
-        cdef const filter_step* step
+        cdef Py_ssize_t i, q, r, first, n_rows, node, n_nodes
+        cdef const double* own
         with nogil:
             for i in range(self.n):
                 first, n_rows = self.starts[i], self.starts[i + 1] - self.starts[i]
@@ -276,28 +310,16 @@ cdef class Filter:
                 if n_rows == 0 or n_nodes == 0:
                     continue
                 self.use_grid(i)
-                for block in range(n_nodes // PEER_LANES):
-                    q = block * PEER_LANES
-                    filter_lanes_of_subject(
-                        <const peer_row*>&self.chain[first, 0], n_rows, &self.effects[node + q], &self.grid,
-                        &self.work, score,
-                    )
-                    for lane in range(PEER_LANES):
-                        share[q + lane] = self.work.steps[n_rows - 1].log_total[lane]
-                        share[q + lane] += self.log_weights[node + q + lane]
-                        for r in range(n_rows if score else 0):
-                            step = self.work.steps + r
-                            given[q + lane, r, 0] = step.by_index[lane]
-                            given[q + lane, r, 1] = step.by_carry[lane]
-                            given[q + lane, r, 2] = step.by_scale[lane]
+                self.run_subject(i, &share[0], &given[0] if score else NULL)
                 loglike[i] = peer_normalize(&share[0], n_nodes)
                 for q in range(n_nodes if score else 0):
                     # A node without weight may have no finite score.
                     for r in range(n_rows if share[q] > 0 else 0):
-                        out[first + r, 0] += share[q] * given[q, r, 0]
-                        out[first + r, 1] += share[q] * given[q, r, 0] * self.effects[node + q]
-                        out[first + r, 2] += share[q] * given[q, r, 1]
-                        out[first + r, 3] += share[q] * given[q, r, 2]
+                        own = &given[3 * ((q - q % PEER_LANES) * n_rows + r * PEER_LANES) + q % PEER_LANES]
+                        out[first + r, 0] += share[q] * own[0]
+                        out[first + r, 1] += share[q] * own[0] * self.effects[node + q]
+                        out[first + r, 2] += share[q] * own[PEER_LANES]
+                        out[first + r, 3] += share[q] * own[2 * PEER_LANES]
         return terms, scores
 
     def forecast(self, const double[:, ::1] targets, const Py_ssize_t[::1] starts, const Py_ssize_t[::1] seen):

@@ -8,6 +8,8 @@
  *
  * Multiplied out, that is a matrix free of the drift between two exponential tilts, so all lanes share the matrix.
  * Where the tilts could overflow, the step is "direct": it evaluates the density for each lane.
+ *
+ * The window suits the subject's widest error and highest mean. Most rows need only its first, "live" nodes.
  */
 #ifndef GAMEMETRICS_PEER_FILTER_H
 #define GAMEMETRICS_PEER_FILTER_H
@@ -15,6 +17,9 @@
 #include "chain.h"
 
 #define FILTER_MOST_TILT 200.0
+/* Nodes are live up to this share of the window above the mean, less in a row whose error is narrower. That is over 7
+ * standard deviations, so the likelihood does not jump when a node joins, and it grows as the grid is refined. */
+#define FILTER_LIVE_SHARE 0.75
 
 typedef double filter_lanes[PEER_LANES];
 
@@ -26,10 +31,11 @@ typedef struct {
     double carry, scale; /* what the matrices were made for; set scale to 0 when the nodes change */
 } filter_grid;
 
-/* What the forward pass leaves for each row. `log_total` is the log of what was divided out of the density so far. */
+/* What the forward pass leaves for each row. `log_total` is the log of what was divided out of the density so far.
+ * The three derivatives are copied as one, so they stay together. */
 typedef struct {
     filter_lanes mean, drift, nearest, tilt_out, inverse, log_total, by_index, by_carry, by_scale;
-    double direct;
+    int64_t direct, live, padding[PEER_LANES - 2]; /* keeps the next step's lanes on a cache line */
 } filter_step;
 
 /* `density` and `tilt` hold size lanes per row, and `spare` 3 * size lanes. */
@@ -55,11 +61,11 @@ GM_INLINE const double *filter_matrix(filter_grid *grid, const peer_row *row) {
 }
 
 /* out[k] = sum over j of matrix[k * down + j * across] * in[j], four k at a time to keep the multipliers busy. */
-GM_INLINE void filter_product(const double *matrix, ptrdiff_t size, ptrdiff_t down, ptrdiff_t across,
-                              filter_lanes *in, filter_lanes *out) {
-    for (ptrdiff_t k = 0; k < size; k += 4) {
+GM_INLINE void filter_product(const double *matrix, ptrdiff_t down, ptrdiff_t across, filter_lanes *in, ptrdiff_t n_in,
+                              filter_lanes *out, ptrdiff_t n_out) {
+    for (ptrdiff_t k = 0; k < n_out; k += 4) {
         filter_lanes a = {0.0}, b = {0.0}, c = {0.0}, d = {0.0};
-        for (ptrdiff_t j = 0; j < size; j++) {
+        for (ptrdiff_t j = 0; j < n_in; j++) {
             const double *entry = matrix + k * down + j * across;
             const double ma = entry[0], mb = entry[down], mc = entry[2 * down], md = entry[3 * down];
             PEER_EACH_LANE {
@@ -84,8 +90,28 @@ GM_INLINE double filter_entry(double move, double drift, double nearest, double 
     return exponent > -600.0 ? entry : 0.0;
 }
 
-GM_INLINE void filter_prepare(const peer_row *rows, ptrdiff_t n, const double *effect, double width,
+/* The variance of a row's error, given no choices, from that of the row before. */
+GM_INLINE double filter_variance(const peer_row *row, double before) {
+    return row->carry * row->carry * before + row->scale * row->scale;
+}
+
+/* How many nodes, in fours, it takes to cover `margin` above zero and above every lane's mean. */
+GM_INLINE ptrdiff_t filter_live(const filter_grid *grid, const double *mean, double sign, double margin) {
+    double highest = 0.0;
+    for (int l = 0; l < PEER_LANES; l++) highest = sign * mean[l] > highest ? sign * mean[l] : highest;
+    ptrdiff_t live = grid->size;
+    while (live > 4 && grid->x[live - 4] > highest + margin) live -= 4;
+    return live;
+}
+
+GM_INLINE void filter_prepare(const peer_row *rows, ptrdiff_t n, const double *effect, const filter_grid *grid,
                               filter_step *steps) {
+    const double width = grid->width;
+    double variance = 0.0, widest = 0.0;
+    for (ptrdiff_t r = 0; r < n; r++) {
+        variance = filter_variance(rows + r, variance);
+        widest = variance > widest ? variance : widest;
+    }
     for (ptrdiff_t r = 0; r < n; r++) {
         const peer_row row = rows[r];
         filter_step *step = steps + r, *before = row.linked ? step - 1 : step;
@@ -97,6 +123,8 @@ GM_INLINE void filter_prepare(const peer_row *rows, ptrdiff_t n, const double *e
             step->mean[l] = row.sign * (mean > 0.5 * width ? 0.5 * width : mean);
             step->tilt_out[l] = 0.0;
         }
+        variance = filter_variance(rows + r, variance);
+        step->live = filter_live(grid, step->mean, row.sign, FILTER_LIVE_SHARE * width * sqrt(variance / widest));
         PEER_EACH_LANE step->drift[l] = step->mean[l] - row.carry * before->mean[l];
         int direct = !row.linked;
         for (int l = 0; l < PEER_LANES; l++) direct |= fabs(step->drift[l]) * width * precision > FILTER_MOST_TILT;
@@ -116,17 +144,18 @@ GM_INLINE void filter_forward(const peer_row *rows, ptrdiff_t n, const double *e
     const ptrdiff_t size = grid->size;
     const double *x = grid->x, middle = 0.5 * grid->width;
     filter_lanes total = {0.0};
-    filter_prepare(rows, n, effect, grid->width, work->steps);
+    filter_prepare(rows, n, effect, grid, work->steps);
     for (ptrdiff_t r = 0; r < n; r++) {
         const peer_row row = rows[r];
         filter_step *step = work->steps + r;
         filter_lanes *density = work->density + r * size, *tilt = work->tilt + r * size, rate, sum = {0.0};
         const double curve = -0.5 / (row.scale * row.scale), gain = step->direct ? 0.0 : -2.0 * curve * row.sign;
-        if (!step->direct) filter_product(filter_matrix(grid, rows + r), size, size, 1, density - size, density);
-        else for (ptrdiff_t k = 0; k < size; k++) {
+        const ptrdiff_t live = step->live, before = row.linked ? step[-1].live : 0;
+        if (!step->direct) filter_product(filter_matrix(grid, rows + r), size, 1, density - size, before, density, live);
+        else for (ptrdiff_t k = 0; k < live; k++) {
             const double to = row.sign * x[k];
             PEER_EACH_LANE density[k][l] = row.linked ? 0.0 : filter_entry(to, step->drift[l], step->nearest[l], curve);
-            for (ptrdiff_t j = 0; row.linked && j < size; j++) {
+            for (ptrdiff_t j = 0; j < before; j++) {
                 const double move = to - row.carry * rows[r - 1].sign * x[j];
                 PEER_EACH_LANE
                     density[k][l] += density[j - size][l] * filter_entry(move, step->drift[l], step->nearest[l], curve);
@@ -134,7 +163,7 @@ GM_INLINE void filter_forward(const peer_row *rows, ptrdiff_t n, const double *e
         }
         /* The tilts into and out of a row are applied as one. */
         PEER_EACH_LANE rate[l] = gain * step->drift[l] + step->tilt_out[l];
-        for (ptrdiff_t k = 0; k < size; k++) PEER_EACH_LANE {
+        for (ptrdiff_t k = 0; k < live; k++) PEER_EACH_LANE {
             tilt[k][l] = grid->weight[k] * gm_exp_unchecked(rate[l] * (x[k] - middle));
             density[k][l] *= tilt[k][l];
             sum[l] += density[k][l];
@@ -145,7 +174,7 @@ GM_INLINE void filter_forward(const peer_row *rows, ptrdiff_t n, const double *e
             total[l] += curve * step->nearest[l] * step->nearest[l];
             step->log_total[l] = total[l];
         }
-        for (ptrdiff_t k = 0; k < size; k++) PEER_EACH_LANE density[k][l] *= step->inverse[l];
+        for (ptrdiff_t k = 0; k < live; k++) PEER_EACH_LANE density[k][l] *= step->inverse[l];
     }
 }
 
@@ -162,11 +191,12 @@ GM_INLINE void filter_backward(const peer_row *rows, ptrdiff_t n, filter_grid *g
         filter_step *step = work->steps + r;
         filter_lanes *density = work->density + r * size, *tilt = work->tilt + r * size;
         filter_lanes first = {0.0}, second = {0.0}, product = {0.0};
-        if (!continues) for (ptrdiff_t k = 0; k < size; k++) PEER_EACH_LANE {
+        const ptrdiff_t live = step->live;
+        if (!continues) for (ptrdiff_t k = 0; k < live; k++) PEER_EACH_LANE {
             future[k][l] = 1.0;
             crossed[k][l] = 0.0;
         }
-        for (ptrdiff_t k = 0; k < size; k++) PEER_EACH_LANE {
+        for (ptrdiff_t k = 0; k < live; k++) PEER_EACH_LANE {
             const double error = row.sign * x[k] - step->mean[l], mass = density[k][l] * future[k][l];
             first[l] += mass * error;
             second[l] += mass * error * error;
@@ -194,14 +224,15 @@ GM_INLINE void filter_backward(const peer_row *rows, ptrdiff_t n, filter_grid *g
             next_second[l] = second[l];
         }
         if (!row.linked) continue;
+        const ptrdiff_t before = step[-1].live;
         if (!step->direct) {
             const double *matrix = filter_matrix(grid, rows + r);
-            filter_product(matrix, size, 1, size, weighted, future);
-            for (ptrdiff_t k = 0; k < size; k++) PEER_EACH_LANE weighted[k][l] *= row.sign * x[k] - step->mean[l];
-            filter_product(matrix, size, 1, size, weighted, crossed);
-        } else for (ptrdiff_t j = 0; j < size; j++) {
+            filter_product(matrix, 1, size, weighted, live, future, before);
+            for (ptrdiff_t k = 0; k < live; k++) PEER_EACH_LANE weighted[k][l] *= row.sign * x[k] - step->mean[l];
+            filter_product(matrix, 1, size, weighted, live, crossed, before);
+        } else for (ptrdiff_t j = 0; j < before; j++) {
             PEER_EACH_LANE future[j][l] = crossed[j][l] = 0.0;
-            for (ptrdiff_t k = 0; k < size; k++) {
+            for (ptrdiff_t k = 0; k < live; k++) {
                 const double to = row.sign * x[k], move = to - row.carry * rows[r - 1].sign * x[j];
                 PEER_EACH_LANE {
                     const double entry = filter_entry(move, step->drift[l], step->nearest[l], -0.5 * precision);
@@ -260,7 +291,7 @@ static void filter_forecast_body(const peer_row *rows, ptrdiff_t last, const pee
     const filter_step *step = work->steps + last;
     PEER_EACH_LANE loglike[l] = step->log_total[l];
     if (grid->size == 0) return;
-    for (ptrdiff_t k = 0; k < grid->size; k++) {
+    for (ptrdiff_t k = 0; k < step->live; k++) {
         const double x = grid->x[k], sign = rows[last].sign, *density = work->density[last * grid->size + k];
         PEER_EACH_LANE {
             const double mass = density[l] * gm_exp_unchecked(-step->tilt_out[l] * x);

@@ -21,16 +21,16 @@ def build(data, **keywords):
     return gm.PeerProbitGHK.from_formula("y ~ 0 + lag(x)", data, **columns, **keywords)
 
 
-def value_and_score(model):
+def value_and_score(model, values=TRUE):
     """What the optimiser calls: from the parameters, through the index, to the log-likelihood and its score."""
-    params = model.parameters.vector(TRUE)
+    params = model.parameters.vector(values)
     objective = Objective(model).tuned(params)
     return lambda: objective.value_and_gradient(params)
 
 
 def large_panel():
     """A fit's memory peaks in one evaluation or in its closing checks, so it need not iterate."""
-    model = build(gm.peer.simulate(n_groups=2500, n_periods=PERIODS, seed=0))
+    model = build(gm.peer.simulate(n_groups=2500, n_periods=PERIODS, seed=0), integration="ghk")
     warnings.simplefilter("ignore", gm.GameMetricsWarning)
     start = time.process_time()
     model.score(TRUE)
@@ -41,7 +41,7 @@ def large_panel():
 
 def run():
     data = gm.peer.simulate(n_periods=PERIODS, seed=0)
-    model, exact = build(data, draws=DRAWS), build(data, integration="quadrature")
+    model, exact = build(data, draws=DRAWS), build(data)
     index, sign = model.chain(model.values_at(TRUE)).table[:, :2].T.reshape(2, -1, PERIODS)
     rng = np.random.default_rng(0)
     arguments = (index, sign, TRUE["sigma"], TRUE["rho"])
@@ -69,6 +69,9 @@ def run():
 
     yield speedup("Quadrature value and score against NumPy's GHK value", seconds(value_and_score(exact), 30), plain)
     yield Ratio("Seconds for a default fit by quadrature", seconds(exact.fit, 3))
-    yield Ratio("Seconds for a default fit by GHK", seconds(build(data).fit, 1))
+    yield Ratio("Seconds for a default fit by GHK", seconds(build(data, integration="ghk").fit, 1))
+    persistent = {**TRUE, "rho": 0.93}
+    slow, usual = (seconds(value_and_score(exact, params), 10) for params in (persistent, TRUE))
+    yield Ratio("Quadrature value and score at rho = 0.93 against rho = 0.4", slow / usual)
     once, peak = in_new_process(large_panel)
     yield Ratio("Peak MB, 10,000 subjects at the default draws", peak, 1024, True, f"{once:.2f} s per value and score")

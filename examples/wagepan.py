@@ -25,8 +25,8 @@ formula = f"union ~ married + {' + '.join(history.columns)} + C(year)"
 panel = {"subject": "nr", "period": "year", "errors": "re"}
 
 fits = {
-    "quadrature": {"initial": "wooldridge", "integration": "quadrature"},
-    "GHK": {"initial": "wooldridge"},
+    "quadrature": {"initial": "wooldridge"},
+    "GHK": {"initial": "wooldridge", "integration": "ghk"},
     "pooled probit": {"initial": "wooldridge", "errors": "iid"},
 }
 fits = {name: gm.PeerProbitGHK.from_formula(formula, data, **{**panel, **own}).fit() for name, own in fits.items()}

@@ -1,9 +1,9 @@
-"""How far simulation moves the estimates."""
+"""The simulated likelihood's maximum, and how far the draws move it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from gamemetrics.core.data.clusters import group_sums
 from gamemetrics.core.estimation.climbing import Search
@@ -11,6 +11,7 @@ from gamemetrics.core.estimation.curvature import Curvature
 from gamemetrics.core.estimation.estimate import Estimate
 from gamemetrics.core.estimation.objective import Objective
 from gamemetrics.core.estimation.search import maximize
+from gamemetrics.core.exceptions import IntegrationWarning, warn
 from gamemetrics.core.typing import Array
 from gamemetrics.peer.likelihood import ProbitLikelihood
 
@@ -18,30 +19,67 @@ from gamemetrics.peer.likelihood import ProbitLikelihood
 N_SETS = 4
 # An estimate of sigma below this is checked for being nothing but noise in the draws.
 _SMALL_SIGMA = 0.25
+_SAME_MAXIMUM = 0.01
 
 
 def simulation_error(model: ProbitLikelihood, params: Array, bread: Array) -> tuple[Array, Array]:
     """The standard deviation and bias over sets of draws: of each estimate, and last of the log-likelihood.
 
-    A change in the score moves the estimate by ``bread``, the inverse information, times that change. The bias falls
-    with the number of draws, so it is measured against the likelihood of all the sets together.
+    A change in the score moves the estimate by ``bread``, the inverse information, times that change. The bias is
+    measured against the filter.
     """
-    panel, chain = model.panel, model.chain(model.parameters.values(params))
+    panel, values = model.panel, model.parameters.values(params)
+    chain, levels = model.chain(values), model.levels(values)
 
     def by_subject(loglike: Array, derivatives: Array) -> Array:
         scores = model.parameters.chain(params, chain.scores(derivatives))
         return np.column_stack([group_sums(scores, panel.history_subject, panel.n_subjects) @ bread, loglike])
 
-    plain, used = np.empty((2, N_SETS, panel.n_subjects, len(params) + 1))
-    for i in range(N_SETS):
-        draws = model.new_draws(f"{model.seed} check {i}")
-        plain[i] = by_subject(*draws.loglike(chain.table, True, False))
-        used[i] = by_subject(*draws.loglike(chain.table, True, True)) if model.bias_adjust else plain[i]
-        del draws  # so that the next set does not make three
-    together = np.einsum("is,isk->sk", special.softmax(plain[:, :, -1], axis=0), plain)
-    together[:, -1] = special.logsumexp(plain[:, :, -1], axis=0) - np.log(N_SETS)
-    exact = (N_SETS * together - plain.mean(axis=0)) / (N_SETS - 1)
-    return np.sqrt(used.var(axis=0, ddof=1).sum(axis=0)), (used.mean(axis=0) - exact).sum(axis=0)
+    exact = by_subject(*model.quadrature(chain).loglike(levels.effect, levels.grid, True))
+    seeds = [f"{model.seed} check {i}" for i in range(N_SETS)]
+    sets = np.array([by_subject(*model.new_draws(s).loglike(chain.table, True, model.bias_adjust)) for s in seeds])
+    return np.sqrt(sets.var(axis=0, ddof=1).sum(axis=0)), (sets.mean(axis=0) - exact).sum(axis=0)
+
+
+def maximize_simulated(objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
+    """The simulated likelihood's maximum next to the highest one that the filter finds from these starts.
+
+    Draws understate a likelihood the more, the more persistent the errors are, so they cannot rank its maxima.
+    """
+    if len(starts) == 1:
+        return settle_sigma(objective, maximize(objective, starts, search), search)
+    exact = replace(objective, model=objective.model.without_draws())
+    best = maximize(exact, starts, replace(search, disp=False))
+    onwards = replace(search, disp=False, further=None)
+    estimate = settle_sigma(objective, maximize(objective, [best.params], onwards), onwards)
+    if not best.diverging and _has_left(exact, best, estimate):
+        estimate = replace(best, value=objective.value(best.params), iterations=0)
+        # Refits keep no rivals, and say nothing.
+        if search.rivals:
+            warn(
+                f"With {objective.model.draws} draws the simulated likelihood leads away from the highest maximum to "
+                "a lower one, so the estimates are the filter's. Use integration='quadrature' for its "
+                "log-likelihood and robust standard errors too.",
+                IntegrationWarning,
+            )
+    # The other maxima keep the distance below the best that the filter gave them.
+    shift = estimate.value - best.value
+    estimate = replace(
+        estimate,
+        iterations=estimate.iterations + best.iterations,
+        start_values=[value + shift for value in best.start_values],
+        rivals=[replace(rival, value=rival.value + shift) for rival in best.rivals],
+    )
+    if search.disp:
+        estimate.print_progress()
+    return estimate
+
+
+def _has_left(exact: Objective, best: Estimate, simulated: Estimate) -> bool:
+    """Whether the exact likelihood rises from the simulated estimate to a lower maximum than ``best``."""
+    if best.distances(simulated, exact.names).max(initial=0) < 1:
+        return False
+    return maximize(exact, [simulated.params], Search()).value < best.value - _SAME_MAXIMUM
 
 
 def settle_sigma(objective: Objective, estimate: Estimate, search: Search) -> Estimate:

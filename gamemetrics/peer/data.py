@@ -1,5 +1,6 @@
 """The user's table as the peer probit sees it: choices, covariates, and which rows have a likelihood term."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -67,6 +68,17 @@ class Sample:
         self.used = self.described & chose
         if self.is_new and not (self.used & self.main).any():
             raise ValueError(f"No choice can be used: {'; '.join(self.notes)}. Remove the term that is missing.")
+
+    def restricted(self, panel: Panel, histories: Array, rows: Array) -> "Sample":
+        """The sample of ``panel``, which is this one's cut down to these masks. Peers left out still count in lags."""
+        part = copy.copy(self)
+        part.panel, part.timeline = panel, self.timeline.restricted(panel, histories)
+        for name in ("choice", "main", "opening", "exog", "opening_exog", "described", "used"):
+            setattr(part, name, getattr(self, name)[rows])
+        if self.has_lags:
+            slots = histories[self.timeline.history]
+            part.own, part.peers = self.own[slots], self.peers[slots]
+        return part
 
     def _note(self, rows: Array, what: str) -> None:
         if rows.any():

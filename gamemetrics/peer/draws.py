@@ -1,7 +1,6 @@
 """The GHK simulator's draws, which depend on the seed and the subject's label and on nothing else."""
 
 import hashlib
-import os
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
@@ -13,8 +12,7 @@ from gamemetrics.core.typing import Array
 from gamemetrics.peer import _kernel
 
 DEFAULT_DRAWS = 1024
-SOBOL_DIMENSIONS, _BITS = 21201, 32
-_ASSUMED_MEMORY = 8 * 2**30
+_BITS = 32
 
 
 class Draws:
@@ -40,32 +38,6 @@ class Draws:
     def loglike(self, chain: Array, score: bool, bias_adjust: bool) -> tuple[Array, Array]:
         """Each subject's simulated log-likelihood and each row's derivatives."""
         return _kernel.ghk(chain, self.starts, self.points, self.shifts, self.shared, self.n_draws, bias_adjust, score)
-
-
-def refuse_oversized(starts: Array, n_draws: int, sampler: str) -> None:
-    """Raise, before anything is allocated, if the draws would take more than half of the memory."""
-    longest = int(np.diff(starts).max())
-    if sampler == "sobol" and longest >= SOBOL_DIMENSIONS:
-        raise ValueError(
-            f"A subject has {longest} choices, but Sobol points have at most {SOBOL_DIMENSIONS} dimensions. "
-            "Use integration='quadrature'."
-        )
-    # Two sets of points exist while the simulation error is measured, and making Sobol points takes floats.
-    points = 32 * (longest + 1) if sampler == "sobol" else 8 * (int(starts[-1]) + len(starts))
-    per_draw, room = points + 8 * _kernel.ghk_workspace(longest, 1), _memory() // 2
-    if per_draw * _width(n_draws) > room:
-        raise ValueError(
-            f"draws={n_draws} would need {per_draw * n_draws / 2**30:,.1f} GB of memory, and {room / 2**30:,.1f} GB, "
-            f"half of this machine's, is the limit. Use at most {room // per_draw // 8 * 8} draws, or "
-            "integration='quadrature', which has no simulation error."
-        )
-
-
-def _memory() -> int:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):  # Windows has no sysconf.
-        return _ASSUMED_MEMORY
 
 
 def _width(n_draws: int) -> int:

@@ -1,5 +1,6 @@
 """From structural values to the chain of truncated normals that the kernels integrate, and the chain rule back."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,10 +73,17 @@ class Equation:
         self.column = {parameter.name: s for s, parameter in enumerate(self.parameters)}
         self.coefficients = np.array([self.column[name] for name in names], dtype=np.intp)
 
+    def restricted(self, sample: Sample, rows: Array) -> "Equation":
+        """The equation of ``sample``, which is this one's cut down to the mask ``rows``."""
+        part = copy.copy(self)
+        part.sample, part._exog = sample, self._exog[rows]
+        part.fitted = part.select(sample.used)
+        return part
+
     def _error_parameters(self) -> list[Parameter]:
-        discount = Parameter("discount", 0.5, (0.0, 1.0), spread=(0.1, 0.9), off=0.0)
-        sigma = Parameter("sigma", 0.7, (0.0, np.inf), spread=(0.3, 1.5), off=0.0)
-        rho = Parameter("rho", 0.0, (-1.0, 1.0), spread=(-0.5, 0.7), scale=0.5, off=0.0)
+        discount = Parameter("discount", 0.5, (0.0, 1.0), spread=(0.02, 0.98), off=0.0)
+        sigma = Parameter("sigma", 0.7, (0.0, np.inf), spread=(0.1, 2.0), off=0.0)
+        rho = Parameter("rho", 0.0, (-1.0, 1.0), spread=(-0.8, 0.95), scale=0.5, off=0.0)
         return [discount] * self.polya + [sigma] * self.has_effect + [rho] * self.serial
 
     def select(self, mask: Array) -> Rows:

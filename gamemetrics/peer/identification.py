@@ -78,13 +78,15 @@ def nearly_collinear(equation: Equation, parameters: ParameterMap, params: Array
     return [parameters.names[j] for j in positions[involved]]
 
 
-def pooled_probit(equation: Equation, parameters: ParameterMap, params: Array) -> tuple[Array, Array]:
-    """The positions of the unbounded coefficients, and their estimates if errors were independent."""
+def pooled_probit(
+    equation: Equation, parameters: ParameterMap, params: Array, held: Array | None = None
+) -> tuple[Array, Array]:
+    """The positions of the unbounded coefficients outside the mask ``held``, and their estimates with iid errors."""
     region, params = parameters.region, params.copy()
     free, matrix, index = _regressors(equation, parameters, params)
     # The likelihood cannot run away along a coefficient that has a bound on each side, or a link.
     unbounded = np.isinf(region.lower[free]) & np.isinf(region.upper[free])
-    unbounded &= np.array([not _has_link(parameters, j) for j in free], dtype=bool)
+    unbounded &= np.array([not (_has_link(parameters, j) or (held is not None and held[j])) for j in free], dtype=bool)
     free, sign = free[unbounded], equation.fitted.sign
     if not len(free):
         return free, params[free]

@@ -37,6 +37,12 @@ class Timeline:
             alone = (self.slot[row] != slots) & moves[self.history]
             self.meeting = col.combine([np.where(alone, group.max() + 1 + slots, group[row]), self.moment])
 
+    def restricted(self, panel: Panel, histories: Array) -> "Timeline":
+        """The timeline of ``panel``, which is this one's cut down to the mask ``histories``."""
+        part = Timeline(panel, None)
+        part.meeting = self.meeting[histories[self.history]]
+        return part
+
     def spread(self, choice: Array) -> Array:
         """Choice codes by slot, -1 in gaps."""
         codes = np.full(self.size, -1)

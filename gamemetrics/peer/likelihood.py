@@ -1,6 +1,7 @@
 """The probit's likelihood, by simulation or by the filter, and its predictions."""
 
 import re
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,10 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from gamemetrics.core.estimation.objective import Objective
 from gamemetrics.core.model import PanelModel
 from gamemetrics.core.results import Results
 from gamemetrics.core.typing import Array, Kernel
 from gamemetrics.peer import identification
+from gamemetrics.peer.ascent import ascend, outer_products
 from gamemetrics.peer.data import Sample
 from gamemetrics.peer.draws import Draws
 from gamemetrics.peer.equation import INDEX, Chain, Equation
@@ -36,6 +39,18 @@ class ProbitLikelihood(PanelModel[Results]):
     def new_draws(self, seed: str) -> Draws:
         return Draws(list(self.panel.subject_labels), self.equation.fitted.starts, self.draws, self.sampler, seed)
 
+    def keep_histories(self, histories: Array, rows: Array) -> None:
+        self.sample = self.sample.restricted(self.panel, histories, rows)
+        self.equation, self._last_levels = self.equation.restricted(self.sample, rows), None
+        if self.simulated:
+            self.points = self.new_draws(str(self.seed))
+
+    def without_draws(self) -> "ProbitLikelihood[Results]":
+        """A view of this model that integrates by the filter, for refits only."""
+        view = self.with_parameters(self.parameters)
+        view.simulated = False
+        return view
+
     def chain(self, values: Array) -> Chain:
         return self.equation.chain(values, self.equation.fitted)
 
@@ -56,8 +71,8 @@ class ProbitLikelihood(PanelModel[Results]):
         terms[rows.rows], scores[rows.rows] = loglike, chain.row_scores(derivatives)
         return terms, scores
 
-    def quadrature(self, chain: Chain) -> Quadrature:
-        return Quadrature(chain.table, self.equation.fitted.starts)
+    def quadrature(self, chain: Chain, rough: bool = False) -> Quadrature:
+        return Quadrature(chain.table, self.equation.fitted.starts, rough)
 
     def levels(self, values: Array) -> Levels:
         # A fit asks several times at the same point. The pair is replaced whole, so threads may share it.
@@ -66,14 +81,28 @@ class ProbitLikelihood(PanelModel[Results]):
             last = self._last_levels = values.copy(), self.quadrature(self.chain(values)).choose_levels()
         return last[1]
 
-    def _filtered(self, levels: Levels, values: Array, *, score: bool, by_row: bool = False) -> tuple[Array, Any]:
+    def _filtered(
+        self, levels: Levels, values: Array, *, score: bool, by_row: bool = False, rough: bool = False
+    ) -> tuple[Array, Any]:
         chain = self.chain(values)
-        return self._by_history(chain, *self.quadrature(chain).loglike(levels.effect, levels.grid, score), score)
+        return self._by_history(chain, *self.quadrature(chain, rough).loglike(levels.effect, levels.grid, score), score)
 
     def kernel_at(self, values: Array, objective: str) -> Kernel:
         if self.simulated or self.errors == "iid":
             return self.evaluate
         return partial(self._filtered, self.levels(values))
+
+    def improve_start(self, objective: Objective, start: Array) -> Array:
+        if self.simulated or self.errors == "iid":
+            return start
+        # The way is made on fewer nodes, and its end on those of the fit, which are chosen again as the point settles.
+        with np.errstate(all="ignore"):
+            levels = self.quadrature(self.chain(self.parameters.values(start)), rough=True).choose_levels()
+            rough = replace(objective, kernel=partial(self._filtered, levels, rough=True))
+            params, information = ascend(rough, start, outer_products(rough, start), 1e-3)
+            for least_gain in (1e-4, 1e-12):
+                params, information = ascend(objective.tuned(params), params, information, least_gain)
+        return params
 
     def regressors(self, values: Array) -> tuple[Array, Array]:
         equation = self.equation

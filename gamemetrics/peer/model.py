@@ -1,26 +1,23 @@
 """The dynamic panel probit with peer effects."""
 
 from collections.abc import Mapping, Sequence
+from itertools import islice
 from typing import Any
 
-import numpy as np
-
-from gamemetrics.core.estimation.climbing import Search, climb
+from gamemetrics.core.estimation.climbing import Search
 from gamemetrics.core.estimation.estimate import Estimate
 from gamemetrics.core.estimation.objective import Objective
-from gamemetrics.core.estimation.search import maximize
 from gamemetrics.core.exceptions import check_count, check_option, plain
 from gamemetrics.core.model import PanelModel
 from gamemetrics.core.parallel import root_seed
 from gamemetrics.core.typing import Array, Columns
-from gamemetrics.peer import accuracy, identification
+from gamemetrics.peer import accuracy, identification, limits
 from gamemetrics.peer.data import Sample
-from gamemetrics.peer.draws import DEFAULT_DRAWS, SOBOL_DIMENSIONS, refuse_oversized
+from gamemetrics.peer.draws import DEFAULT_DRAWS
 from gamemetrics.peer.equation import Equation
 from gamemetrics.peer.likelihood import ProbitLikelihood
 from gamemetrics.peer.results import PeerProbitResults
-
-_PILOT_DRAWS, _PILOT_STEPS = 64, 10
+from gamemetrics.peer.starts import kinds, starting_points
 
 
 class PeerProbitGHK(ProbitLikelihood[PeerProbitResults]):
@@ -49,12 +46,14 @@ class PeerProbitGHK(ProbitLikelihood[PeerProbitResults]):
         equation of its own, ``initial(...)``, in which the effect has the loading ``theta * sigma``.
     initial_formula : str, optional
         The right side of Heckman's equation. By default those terms of the main one that first periods identify.
-    integration : {"ghk", "quadrature"}
-        Simulation, or a deterministic filter whose nodes adapt to each subject.
-    draws : int
-        GHK draws per subject. Sobol points do best in powers of 2.
-    sampler : {"sobol", "pseudo"}
-    bias_adjust : bool
+    integration : {"auto", "quadrature", "ghk"}
+        A deterministic filter whose nodes adapt to each subject, or simulation. "auto" is the filter, unless
+        ``draws``, ``sampler`` or ``bias_adjust`` is given.
+    draws : int, optional
+        GHK draws per subject, by default 1,024. Sobol points do best in powers of 2.
+    sampler : {"sobol", "pseudo"}, optional
+        By default Sobol points.
+    bias_adjust : bool, optional
         Remove the leading bias of the simulated log-likelihood. It needs ``sampler="pseudo"``.
     seed : int
         With a subject's label, it decides that subject's draws.
@@ -74,7 +73,6 @@ class PeerProbitGHK(ProbitLikelihood[PeerProbitResults]):
 
     results_class = PeerProbitResults
     column_keywords = (*PanelModel.column_keywords, "group")
-    default_starts = 3
 
     def __init__(
         self,
@@ -88,10 +86,10 @@ class PeerProbitGHK(ProbitLikelihood[PeerProbitResults]):
         errors: str = "re+ar1",
         initial: str = "zero",
         initial_formula: str | None = None,
-        integration: str = "ghk",
-        draws: int = DEFAULT_DRAWS,
-        sampler: str = "sobol",
-        bias_adjust: bool = False,
+        integration: str = "auto",
+        draws: int | None = None,
+        sampler: str | None = None,
+        bias_adjust: bool | None = None,
         seed: Any = 0,
         success: Any = None,
         missing_lag: str = "zero",
@@ -129,10 +127,13 @@ class PeerProbitGHK(ProbitLikelihood[PeerProbitResults]):
         check_option("dynamics", dynamics, ("markov", "polya", None))
         check_option("errors", errors, ("re+ar1", "re", "ar1", "iid"))
         check_option("initial", initial, ("zero", "wooldridge", "heckman"))
-        check_option("integration", integration, ("ghk", "quadrature"))
+        check_option("integration", integration, ("auto", "quadrature", "ghk"))
+        if integration == "auto":
+            integration = "quadrature" if all(given is None for given in (draws, sampler, bias_adjust)) else "ghk"
+        draws, sampler = DEFAULT_DRAWS if draws is None else draws, "sobol" if sampler is None else sampler
         check_option("sampler", sampler, ("sobol", "pseudo"))
         check_option("missing_lag", missing_lag, ("zero", "drop"))
-        check_option("bias_adjust", plain(bias_adjust), (False, True))
+        check_option("bias_adjust", False if bias_adjust is None else plain(bias_adjust), (False, True))
         if initial_formula is not None and (initial != "heckman" or not isinstance(initial_formula, str)):
             raise ValueError("initial_formula takes a right side such as 'age + x', and needs initial='heckman'.")
         if bias_adjust and (sampler, integration) != ("pseudo", "ghk"):
@@ -143,11 +144,16 @@ class PeerProbitGHK(ProbitLikelihood[PeerProbitResults]):
         self.dynamics, self.errors, self.initial, self.integration = dynamics, errors, initial, integration
         self.draws, self.sampler = check_count("draws", draws, 2 if bias_adjust else 1), sampler
         self.bias_adjust, self.factors_by_row = bool(bias_adjust), errors == "iid"
-        # Resolved once, so that a rebuilt model has the same draws.
-        self.seed = self.keywords["seed"] = root_seed(seed)
+        # Resolved once, so that a rebuilt or loaded model has the same integration and draws.
+        self.seed = root_seed(seed)
+        self.keywords.update(seed=self.seed, integration=integration, draws=self.draws, sampler=sampler)
 
+        # What was once accepted, as in a saved file, still opens.
+        if not self.source.derived:
+            limits.refuse_long_histories(self.panel, errors != "iid")
         self.sample = sample = Sample(self.source, self.panel, self.keywords)
         self.equation = equation = Equation(sample, dynamics, errors, initial)
+        self.default_starts = len(kinds(equation))
         self.success = sample.labels[1]
         notes = "; ".join(sample.notes)
         self.declare(equation.parameters, sample.choice, used=sample.used, also_missing=notes, follows_rhs=False)
@@ -155,51 +161,15 @@ class PeerProbitGHK(ProbitLikelihood[PeerProbitResults]):
             identification.refuse_unidentified(equation, self.parameters)
         self.simulated = integration == "ghk" and errors != "iid"
         if self.simulated:
-            refuse_oversized(equation.fitted.starts, self.draws, sampler)
+            if not self.source.derived:
+                limits.refuse_many_draws(equation.fitted.starts, self.draws, sampler)
             self.points = self.new_draws(str(self.seed))
 
     def starting_points(self, n_starts: int, seed: Any) -> list[Array]:
-        """The pooled probit, rescaled for the error's variance.
-
-        State dependence and serial correlation can each pass for the other, and the likelihood may have a mode for
-        each. So the first start credits persistence to the own lag, the second to rho and a long memory, and the rest
-        to a random mix.
-        """
-        parameters, equation, rng = self.parameters, self.equation, np.random.default_rng(seed)
-        free, pooled = identification.pooled_probit(equation, parameters, parameters.start())
-        owners = np.array([slot.parameter for slot in parameters.free_slots], dtype=object)
-        slopes = np.array([equation.column[name] in equation.coefficients for name in owners], dtype=bool)
-        starts = []
-        for i in range(n_starts):
-            start = np.where(slopes, parameters.start(), parameters.start(rng if i > 1 else None))
-            for name, value, present in (("rho", 0.5, equation.serial), ("discount", 0.9, equation.polya)):
-                if i == 1 and present:
-                    values = parameters.values(start)
-                    values[:, equation.column[name]] = value
-                    start = np.where(owners == name, parameters.from_values(values), start)
-            start[free] = pooled * np.sqrt(equation.variance(parameters.values(start), equation.fitted).mean())
-            start[owners == "own_lag"] *= (1.0, 0.0)[i] if i < 2 else rng.uniform(-0.5, 1.5)
-            starts.append(parameters.region.project(start))
-        return starts if self.simulated or self.errors == "iid" else self._piloted(starts, owners)
-
-    def _piloted(self, starts: list[Array], owners: Array) -> list[Array]:
-        """The starts after a rough search by GHK, whose cost is the same everywhere.
-
-        The filter is slow at the extreme rho that a search's first steps may try, and nodes chosen far from the
-        maximum are too coarse to converge on it.
-        """
-        pilot, rows = self.with_parameters(self.parameters), self.equation.fitted
-        if np.diff(rows.starts).max() >= SOBOL_DIMENSIONS:
-            return starts
-        pilot.simulated, pilot.draws, pilot.sampler = True, _PILOT_DRAWS, "sobol"
-        pilot.points = pilot.new_draws("pilot")
-        found = np.array([climb(Objective(pilot), start, Search(maxiter=_PILOT_STEPS))[0] for start in starts])
-        # So few draws can make a false maximum at sigma = 0, where the exact slope is zero and could not leave it.
-        found[:, owners == "sigma"] = np.maximum(found[:, owners == "sigma"], 0.3)
-        return [self.parameters.region.project(start) for start in found]
+        """The pooled probit, with its persistence credited to the own lag, to rho, to sigma, and to random mixes."""
+        return list(islice(starting_points(self.equation, self.parameters, seed), n_starts))
 
     def maximize(self, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
-        estimate = maximize(objective, starts, search)
-        if self.simulated and self.equation.has_effect and search.maxiter:
-            return accuracy.settle_sigma(objective, estimate, search)
-        return estimate
+        if self.simulated and search.maxiter:
+            return accuracy.maximize_simulated(objective, starts, search)
+        return super().maximize(objective, starts, search)

@@ -12,10 +12,11 @@ from scipy import special
 
 from gamemetrics.core.typing import Array
 from gamemetrics.peer import _kernel
-from gamemetrics.peer.equation import LINKED, LOADING
+from gamemetrics.peer.equation import LINKED, LOADING, SIGN
 
 # A subject's level is raised until the next one changes its log-likelihood by less than this.
 TOLERANCE = 2e-6
+_ROUGH_TOLERANCE, _ROUGH_FINENESS = 0.02, 0.8
 _HERMITE = np.array([8, 16, 24, 40, 64, 96, 160, 256])
 _LEGENDRE = np.array([0, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 128, 160, 192, 256, 384, 512])
 # By level: half of the window, in standard deviations of the error; and the widest gap between grid points, in
@@ -55,16 +56,37 @@ def _ragged(counts: Array) -> tuple[Array, Array, Array]:
 
 
 class Quadrature:
-    """The likelihood of a chain, in which subject i owns rows ``starts[i]:starts[i + 1]``."""
+    """The likelihood of a chain, in which subject i owns rows ``starts[i]:starts[i + 1]``.
 
-    def __init__(self, chain: Array, starts: Array) -> None:
+    A ``rough`` one, for the first steps of a search, starts from smaller grids and refines them less.
+    """
+
+    def __init__(self, chain: Array, starts: Array, rough: bool = False) -> None:
         self.chain, self.starts = chain, starts
+        self.fineness, self.tolerance = (_ROUGH_FINENESS, _ROUGH_TOLERANCE) if rough else (1.0, TOLERANCE)
         self.centre, self.spread, self.least_spread, self.widest, self.narrowest = _kernel.sketch(chain, starts)
+        signs = np.diff(np.append(0, np.cumsum(chain[:, SIGN]))[starts])
+        # 1 or -1 for a subject who only ever makes that choice, else 0.
+        self.side = np.sign(signs) * (np.abs(signs) == np.diff(starts))
+
+    def _effects(self, subject: Array, nodes: Array) -> tuple[Array, Array]:
+        """Where standard normal nodes lie for their subjects, and the slope of that map.
+
+        For a subject who never switches, a narrow posterior is a cliff on one side and the prior's long tail on the
+        other. A hyperbola crowds the nodes at the cliff and spreads them over the tail, which saves up to nine in ten.
+        Its constants need the fewest nodes over panels of 7 to 130 periods; any others would give the same integral.
+        """
+        skew = np.abs(self.side) * np.clip((0.4 - self.spread) / 0.1, 0, 1)
+        cliff, tail = self.spread ** (1 + 0.5 * skew), self.spread ** (1 - 0.75 * skew)
+        mean, bend, side = ((tail + cliff) / 2)[subject], ((tail - cliff) / 2)[subject], self.side[subject]
+        arc = np.hypot(nodes - side, 4)
+        effects = self.centre[subject] + mean * nodes + side * bend * (arc - np.hypot(1, 4))
+        return effects, mean + side * bend * (nodes - side) / arc
 
     def _grids(self, level: Array) -> tuple[Array, Array]:
         """Each subject's entry of the Legendre table, and its window."""
-        widths = 2 * _REACH[level] * self.widest
-        needed = np.pi / 2 * widths / (_SPACING[level] * self.narrowest)
+        widths = 2 * self.fineness * _REACH[level] * self.widest
+        needed = np.pi / 2 * self.fineness * widths / (_SPACING[level] * self.narrowest)
         return np.minimum(np.searchsorted(_LEGENDRE, needed), len(_LEGENDRE) - 1), widths
 
     def _filter(self, effects: Array, log_widths: Array, node_starts: Array, level: Array) -> _kernel.Filter:
@@ -79,11 +101,11 @@ class Quadrature:
         """Each subject's log-likelihood at these levels (0 outside the mask ``only``), and each row's derivatives."""
         nodes, log_weights, offsets = _hermite()
         node_starts, subject, place = _ragged(_HERMITE[effect] * only)
-        entry, spread = offsets[effect][subject] + place, self.spread[subject]
-        effects = self.centre[subject] + spread * nodes[entry]
+        entry = offsets[effect][subject] + place
+        effects, spread = self._effects(subject, nodes[entry])
         return self._filter(effects, log_weights[entry] + np.log(spread), node_starts, grid).loglike(score)
 
-    def choose_levels(self, tolerance: float = TOLERANCE) -> Levels:
+    def choose_levels(self) -> Levels:
         """The lowest levels that pass the check against the next, first in the effect and then in the grid."""
         levels = np.zeros((2, len(self.centre)), dtype=np.intp)
         errors = np.zeros(levels.shape)
@@ -98,7 +120,7 @@ class Quadrature:
                 with np.errstate(invalid="ignore"):
                     change = np.nan_to_num(np.abs(refined - current), nan=np.inf, posinf=np.inf)
                 errors[way, unsettled] = change[unsettled]
-                unsettled = unsettled & (change > tolerance)
+                unsettled = unsettled & (change > self.tolerance)
                 levels[way] += unsettled
                 current = np.where(unsettled, refined, current)
                 unsettled &= (levels[way] < top) & np.isfinite(current)

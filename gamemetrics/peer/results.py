@@ -9,7 +9,7 @@ import pandas as pd
 from gamemetrics.core.exceptions import IdentificationWarning, IntegrationWarning, listing, warn
 from gamemetrics.core.output import plotting
 from gamemetrics.core.results import PanelResults
-from gamemetrics.peer import accuracy, identification
+from gamemetrics.peer import accuracy, identification, limits
 from gamemetrics.peer.margins import MarginalEffects
 
 # An error of a quarter of a standard error adds 6% to the mean squared error.
@@ -71,9 +71,11 @@ class PeerProbitResults(PanelResults):
         if ratio > _MATTERS and self.converged:
             needed = 2 ** int(np.ceil(np.log2(model.draws * (1.25 * ratio / _MATTERS) ** 2)))
             sampler = " and sampler='sobol'" * (model.sampler != "sobol")
+            allowed = needed <= limits.most_draws(model.equation.fitted.starts, "sobol")
+            more = f", or about draws={needed}{sampler}" * allowed
             warn(
                 f"With {model.draws} draws the simulation error of {name} is {ratio:.2f} of its standard error. Use "
-                f"integration='quadrature', which has none, or about draws={needed}{sampler}.",
+                f"integration='quadrature', which has none{more}.",
                 IntegrationWarning,
             )
 

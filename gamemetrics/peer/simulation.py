@@ -12,6 +12,8 @@ from gamemetrics.core.data.columns import relabel
 from gamemetrics.core.data.source import Source
 from gamemetrics.core.exceptions import check_count, check_option
 from gamemetrics.core.parameters.declarations import draw_values, read_treatments
+from gamemetrics.core.typing import Array
+from gamemetrics.peer.limits import refuse_large_design
 from gamemetrics.peer.model import PeerProbitGHK
 
 #: The true values in the Monte Carlo study of Liu, Kagel and Lee. Their Polya model adds a discount of 0.7.
@@ -63,29 +65,30 @@ def simulate(
         params = {**PAPER_PARAMS, **({"discount": _PAPER_DISCOUNT} if dynamics == "polya" else {})}
         params = {name: value for name, value in params.items() if dynamics or not name.endswith("_lag")}
     rng, arms = np.random.default_rng(seed), read_treatments(params, treatments)
-    table = _design(list(arms), _sizes(n_groups, group_size), check_count("n_periods", n_periods), matching, rng)
+    n_groups, n_periods = check_count("n_groups", n_groups), check_count("n_periods", n_periods)
+    refuse_large_design(len(arms) * _n_subjects(n_groups, group_size), n_periods)
+    table = _design(list(arms), np.broadcast_to(group_size, n_groups).astype(int), n_periods, matching, rng)
 
     source = Source.from_formula("y ~ x + lag(x)", table, patsy.EvalEnvironment([]))
     # The choices are placeholders, so the checks that real ones get do not apply.
     source.derived, source.memo["labels"] = True, [0, 1]
-    model = PeerProbitGHK(
-        source, subject="subject", period="period", group="group", dynamics=dynamics, integration="quadrature"
-    )
+    model = PeerProbitGHK(source, subject="subject", period="period", group="group", dynamics=dynamics)
     n, declared = model.panel.n_subjects // len(arms), model.parameters.declared
     absent = {parameter.name: 0.0 for parameter in declared if parameter.name != "discount"}
     values = np.vstack([draw_values(declared, [params, own], absent, n, rng) for own in arms.values()])
     return model.draw_table(values, rng).drop(columns=["treatment"] * (not treatments))
 
 
-def _sizes(n_groups: int, group_size: Any) -> list[int]:
-    sizes = [group_size] * check_count("n_groups", n_groups) if np.ndim(group_size) == 0 else list(group_size)
-    if len(sizes) != n_groups:
-        raise ValueError(f"group_size lists {len(sizes)} groups, but n_groups is {n_groups}. Make them agree.")
-    return [check_count("group_size", size) for size in sizes]
+def _n_subjects(n_groups: int, group_size: Any) -> int:
+    if np.ndim(group_size) == 0:
+        return n_groups * check_count("group_size", group_size)
+    if len(group_size) != n_groups:
+        raise ValueError(f"group_size lists {len(group_size)} groups, but n_groups is {n_groups}. Make them agree.")
+    return sum(check_count("group_size", size) for size in group_size)
 
 
-def _design(arms: list[Any], sizes: list[int], n_periods: int, matching: str, rng: np.random.Generator) -> pd.DataFrame:
-    shape = (len(arms), sum(sizes), n_periods)
+def _design(arms: list[Any], sizes: Array, n_periods: int, matching: str, rng: np.random.Generator) -> pd.DataFrame:
+    shape = (len(arms), int(sizes.sum()), n_periods)
     arm, member, period = np.indices(shape)
     seat = rng.permuted(member, axis=1) if matching == "random" else member
     normal = special.ndtri(rng.uniform(special.ndtr(-2), special.ndtr(2), shape))

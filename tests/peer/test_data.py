@@ -11,6 +11,7 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import PerfectSeparationError
 
 import gamemetrics as gm
+from gamemetrics.peer import limits
 from tests.peer.twin import GROUPS
 
 DATA = gm.peer.simulate(n_periods=6, n_groups=8, seed=5)
@@ -167,14 +168,37 @@ def test_two_periods_do_for_rho_once_sigma_is_held():
 
 
 @pytest.mark.parametrize("sampler", ["sobol", "pseudo"])
-def test_too_many_draws_are_refused_before_any_allocation(sampler):
+@pytest.mark.parametrize("draws", [10**6, 10**11])
+def test_too_many_draws_are_refused_before_any_allocation(sampler, draws):
     tracemalloc.start()
     try:
-        with pytest.raises(ValueError, match=r"draws=100000000000 would need .* GB.*quadrature"):
-            build(integration="ghk", sampler=sampler, draws=10**11)
+        with pytest.raises(ValueError, match=f"draws={draws} is too many.*for each subject.*the filter"):
+            build(integration="ghk", sampler=sampler, draws=draws)
         assert tracemalloc.get_traced_memory()[1] < 10**7
     finally:
         tracemalloc.stop()
+
+
+def test_the_draws_allowed_fall_with_the_sample_and_the_memory(monkeypatch):
+    small, large = np.arange(0, 6001, 30), np.arange(0, 300_001, 30)
+    monkeypatch.setattr(limits, "_memory", lambda: 2 * 2**30)
+    assert limits.most_draws(small, "sobol") == limits.MOST_DRAWS
+    assert 10_000 < limits.most_draws(large, "sobol") < 20_000
+    assert 0 < limits.most_draws(large, "pseudo") * 300_000 * 8 < 2**30
+
+
+def test_a_session_given_as_the_subject_is_refused():
+    data = pd.DataFrame({"y": np.arange(24_000) // 3 % 2, "session": np.arange(24_000) // 12_000}).reset_index()
+    columns = {"subject": "session", "period": "index"}
+    with pytest.raises(ValueError, match="Subject 0 has 12,000 rows.*10,000 periods. subject= may name a session"):
+        gm.PeerProbitGHK.from_formula("y ~ 1", data, **columns)
+    assert gm.PeerProbitGHK.from_formula("y ~ 1", data, **columns, errors="iid").nobs == 24_000
+
+
+@pytest.mark.parametrize("design", [{"n_periods": 10**5}, {"n_groups": 10**12}, {"group_size": 10**9}], ids=str)
+def test_an_oversized_simulation_is_refused(design):
+    with pytest.raises(ValueError, match="the limits are 10,000 periods and 10,000,000 rows"):
+        gm.peer.simulate(**design)
 
 
 @pytest.mark.parametrize("errors", ["iid", "re+ar1"])
@@ -193,6 +217,7 @@ def test_perfect_separation_names_the_terms(formula, columns, culprit, errors):
     assert isinstance(caught.value, ValueError)
 
 
+@pytest.mark.filterwarnings("ignore:Another maximum")
 def test_the_remedies_for_separation_work():
     data = DATA.assign(z=DATA["y"] * (DATA.index % 9 == 0))
     assert build("y ~ x + z", data, fixed={"z": 1}).fit().converged

@@ -14,7 +14,7 @@ from gamemetrics.peer import quadrature
 from tests.peer import twin
 from tests.peer.twin import GROUPS
 
-QUADRATURE = {"integration": "quadrature"}
+QUADRATURE, GHK = {"integration": "quadrature"}, {"integration": "ghk"}
 quiet_draws = pytest.mark.filterwarnings("ignore::gamemetrics.IntegrationWarning")
 
 
@@ -37,7 +37,7 @@ def test_wagepan_reference():
     history = men.pivot(index="nr", columns="year", values="married").drop(columns=1980).add_prefix("married")
     formula = f"union ~ married + {' + '.join(history.columns)} + C(year)"
     keywords = {"subject": "nr", "period": "year", "group": None, "errors": "re", "initial": "wooldridge"}
-    exact, simulated = (fit(men.join(history, on="nr"), formula, **keywords, **own) for own in (QUADRATURE, {}))
+    exact, simulated = (fit(men.join(history, on="nr"), formula, **keywords, **own) for own in ({}, GHK))
     reference = pd.Series({"married": 0.16722, "own_lag": 0.89280, "y0": 1.49063, "sigma": 1.0932})
     assert_allclose(exact.params[reference.index], reference, atol=1e-4)
     assert exact.llf == pytest.approx(-1288.0911, abs=1e-3) and exact.nobs == 545 * 7
@@ -48,7 +48,7 @@ def test_wagepan_reference():
 def test_both_methods_agree_on_the_volunteers_dilemmas(data_dir, outcome):
     choices = pd.read_csv(data_dir / "bland2019" / "choices.csv")
     vary = {"own_lag": "C(treatment)", "peer_lag": "C(treatment)"}
-    exact, simulated = (fit(choices, f"{outcome} ~ C(treatment)", vary=vary, **own) for own in (QUADRATURE, {}))
+    exact, simulated = (fit(choices, f"{outcome} ~ C(treatment)", vary=vary, **own) for own in ({}, GHK))
     assert ((simulated.params - exact.params).abs() < 3 * simulated.simulation_error["ratio"].max() * exact.bse).all()
     clustered = [res.get_robustcov_results("cluster", groups="group") for res in (exact, simulated)]
     assert clustered[0].n_clusters == 32
@@ -109,7 +109,7 @@ def test_quadrature_converges_quickly_from_afar():
     data, steps = gm.peer.simulate({**gm.peer.PAPER_PARAMS, "sigma": 2}, n_periods=100, n_groups=10, seed=2), []
     model = gm.PeerProbitGHK.from_formula("y ~ 0 + lag(x)", data, **GROUPS, **QUADRATURE)
     res = model.fit(callback=steps.append)
-    assert res.converged and res.n_starts_at_best == 3 and len(steps) < 75
+    assert res.converged and res.n_starts_at_best == res.n_starts and len(steps) < 75
 
 
 def test_several_starts_find_the_better_of_two_modes():

@@ -136,12 +136,15 @@ def test_quadrature_is_converged_and_knows_its_error(n, periods, sigma, rho, bou
     assert errors.sum() < min(bound, 2 * Quadrature(chain, starts).choose_levels().error.sum())
 
 
-def test_quadrature_for_a_subject_who_never_switches():
-    """The posterior of the effect is then a cliff beside a long slope, which is hard for Gauss-Hermite."""
-    chain = np.tile([0.2, 1, 2.0, 0, 1, 0], (100, 1))
+@pytest.mark.parametrize("choice", [1, -1])
+def test_quadrature_for_a_subject_who_never_switches(choice):
+    """The posterior of the effect is then a cliff beside a long slope, which is hard for plain Gauss-Hermite."""
+    chain = np.tile([0.2 * choice, choice, 2.0, 0, 1, 0], (100, 1))
     effect = np.linspace(-8, 8, 4001)
     expected = np.log((special.ndtr(0.2 + 2 * effect) ** 100 * stats.norm.pdf(effect)).sum() * 0.004)
-    assert_allclose(by_quadrature(chain, np.array([0, 100], dtype=np.intp))[0], expected, atol=1e-5)
+    rule = Quadrature(chain, np.array([0, 100], dtype=np.intp))
+    assert_allclose(by_quadrature(chain, rule.starts)[0], expected, atol=1e-5)
+    assert rule.node_counts(rule.choose_levels())[0] <= 40
 
 
 @pytest.mark.parametrize("rho", [-1.0, -0.6, 0.0, 0.8, 1.0])

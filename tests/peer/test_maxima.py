@@ -37,7 +37,7 @@ def test_the_filter_is_the_default_unless_draws_are_asked_for(keywords, expected
     assert model.simulated == (expected == "ghk")
 
 
-@pytest.mark.parametrize("keywords", [{}, {"dynamics": "polya"}, {"errors": "re"}, {"fixed": {"rho": 0.2}}], ids=str)
+@pytest.mark.parametrize("keywords", [{}, {"dynamics": "polya"}, {"errors": "re"}, {"fixed": {"sigma": 0.2}}], ids=str)
 def test_more_starts_only_add_to_fewer(keywords):
     model = alone(PERSISTENT, 20, 10, 0, **keywords)
     many = model.starting_points(12, 1)

@@ -16,9 +16,20 @@ cdef void expect(Layout* g, const double* table, Py_ssize_t seat, const double* 
                  double* slope) noexcept nogil:
     """Each action's expected utility, and its derivatives with respect to the strategies (width x n)."""
     cdef Py_ssize_t cell, s, other, own
-    cdef double weight
+    cdef double weight, total
     memset(u, 0, g.width * sizeof(double))
     memset(slope, 0, g.width * g.n * sizeof(double))
+    if g.n_seats == 2:
+        # A matrix times a vector. Two-player games are the ones with hundreds of actions.
+        other = g.edges[g.owner[1 - seat]]
+        for own in range(g.shape[seat]):
+            total = 0
+            for s in range(g.shape[1 - seat]):
+                weight = table[own * g.shape[1] + s if seat == 0 else s * g.shape[1] + own]
+                slope[own * g.n + other + s] = weight
+                total += weight * sigma[other + s]
+            u[own] = total
+        return
     memset(g.digits, 0, g.n_seats * sizeof(Py_ssize_t))
     for cell in range(g.n_cells):
         own, weight = g.digits[seat], table[cell]

@@ -1,6 +1,7 @@
 """Games as the kernels take them, and utility functions of their payoffs."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,9 @@ from gamemetrics.games import _kernel
 from gamemetrics.games.game import Game
 
 Array = NDArray[Any]
+
+# An action that can lose this many times as much as any ordinary one carries a penalty.
+_PENALTY = 30
 
 
 class Form:
@@ -59,12 +63,50 @@ class Form:
         return _kernel.expected_payoffs(self.shape, self.owner, self.edges, tables, self.seats[blocks], strategies)
 
     def centred(self, tables: Array, blocks: Array) -> Array:
-        """Tables less their mean over own actions, which changes no choice and keeps rounding small."""
+        """Tables less the best of own actions, which changes no choice, and lets no penalty round the others off."""
         full = tables.reshape(-1, *self.game.shape).copy()
         for block, seat in enumerate(self.seats):
             own = blocks == block
-            full[own] -= full[own].sum(axis=seat + 1, keepdims=True) / self.shape[seat]
+            full[own] -= full[own].max(axis=seat + 1, keepdims=True)
         return full.reshape(tables.shape)
+
+    @cached_property
+    def regrets(self) -> Array:
+        """Each block's centred payoffs."""
+        return self.centred(self.payoffs, np.arange(self.n_blocks))
+
+    def _spread_among(self, actions: tuple[Array, ...], tables: Array, blocks: Array) -> float:
+        """Twice the furthest that an action's utility lies from the mean, in the game cut down to ``actions``."""
+        full, largest = tables.reshape(-1, *self.game.shape)[(slice(None), *actions)], 0.0
+        for block, seat in enumerate(self.seats):
+            own = full[blocks == block]
+            largest = max(largest, np.abs(own - own.sum(seat + 1, keepdims=True) / own.shape[seat + 1]).max(initial=0))
+        return 2 * float(largest)
+
+    @cached_property
+    def _ordinary(self) -> tuple[Array, ...]:
+        """An index that leaves out the actions with a penalty, such as experimenters put on forbidden ones."""
+        shape, blocks = self.game.shape, np.arange(self.n_blocks)
+        worst = [
+            -np.swapaxes(table.reshape(shape), 0, seat).reshape(shape[seat], -1).min(axis=1)
+            for table, seat in zip(self.regrets, self.seats, strict=True)
+        ]
+        losses = np.sort(np.concatenate(worst))
+        for most in losses[:-1][losses[1:] > _PENALTY * losses[:-1]]:
+            if all(own.min() <= most for own in worst):
+                kept = np.ix_(*(worst[block] <= most for block in self.owner))
+                size = np.abs(self.payoffs.reshape(-1, *shape)[(slice(None), *kept)]).max()
+                if self._spread_among(kept, self.regrets, blocks) > 1e-9 * size:
+                    return kept
+        return ()
+
+    @cached_property
+    def _money_stakes(self) -> float:
+        return self.stakes(self.regrets, np.arange(self.n_blocks))
+
+    def stakes(self, tables: Array | None = None, blocks: Any = None) -> float:
+        """The spread of utilities, by default payoffs, without penalties. With two actions, the most a choice gains."""
+        return self._money_stakes if tables is None else self._spread_among(self._ordinary, tables, blocks) or 1.0
 
     def utilities(self, r: Any, blocks: Array) -> tuple[Array, Array]:
         """Centred tables under constant relative risk aversion, and their derivatives in r."""
@@ -80,8 +122,7 @@ class Form:
 
     def common_tables(self, r: float | None) -> Array:
         """Each block's centred table when all have the same risk aversion, or none."""
-        blocks = np.arange(self.n_blocks)
-        return self.centred(self.payoffs, blocks) if r is None else self.utilities(r, blocks)[0]
+        return self.regrets if r is None else self.utilities(r, np.arange(self.n_blocks))[0]
 
     def _cell(self, block: int, cell: int) -> str:
         profile = tuple(
@@ -133,5 +174,5 @@ def crra(payoffs: Array, r: Any) -> tuple[Array, Array]:
 
 
 def spread(tables: Array) -> float:
-    """The size of centred utilities: with two actions, the most that a choice can gain."""
-    return 2 * float(np.abs(tables).max()) or 1.0
+    """The size of centred utilities, penalties included: the most that a choice can gain."""
+    return float(np.abs(tables).max()) or 1.0

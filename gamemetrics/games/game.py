@@ -1,6 +1,7 @@
 """A finite game in normal form."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,22 @@ from numpy.typing import NDArray
 
 from gamemetrics.games.equilibria import support_enumeration
 from gamemetrics.games.published import by_name
+
+MOST_PAYOFFS = 50_000_000
+
+
+def _check_size(n_payoffs: int, shape: tuple[int, ...]) -> None:
+    if n_payoffs > MOST_PAYOFFS:
+        raise ValueError(
+            f"A game of {len(shape)} roles with up to {max(shape):,} actions has {n_payoffs:,} payoffs, and the limit is "
+            f"{MOST_PAYOFFS:,}. Is each axis one player's action? If the actions are amounts, use a coarser grid."
+        )
+
+
+def _same(first: NDArray[Any], second: NDArray[Any]) -> bool:
+    """Whether two tables differ only by rounding."""
+    # What cancels to 0 keeps the rounding of its terms. The cap stops a huge penalty from hiding real differences.
+    return np.allclose(first, second, rtol=1e-12, atol=1e-13 * min(np.abs(first).max(), 1e6))
 
 
 def _labels(items: Any, what: str) -> tuple[Any, ...]:
@@ -47,6 +64,8 @@ class Game:
     ) -> None:
         arrays = []
         for table in payoffs:
+            if isinstance(table, np.ndarray):
+                _check_size(table.size * max(table.ndim, 1), table.shape)
             try:
                 arrays.append(np.array(table, dtype=float))
             except (TypeError, ValueError) as error:
@@ -91,14 +110,14 @@ class Game:
         """The number of players."""
         return len(self.roles)
 
-    @property
+    @cached_property
     def is_symmetric(self) -> bool:
-        """Whether all roles have the same actions and payoffs, so that data need no role column."""
+        """Whether all roles have the same actions and, up to rounding, payoffs, so that data need no role column."""
         if len(set(self.actions)) > 1:
             return False
         first = self.payoffs[0]
-        anonymous = all(np.array_equal(first, np.swapaxes(first, 1, i)) for i in range(2, self.n_roles))
-        return anonymous and all(np.array_equal(self.payoffs[i], np.swapaxes(first, 0, i)) for i in range(self.n_roles))
+        anonymous = all(_same(first, np.swapaxes(first, 1, i)) for i in range(2, self.n_roles))
+        return anonymous and all(_same(self.payoffs[i], np.swapaxes(first, 0, i)) for i in range(1, self.n_roles))
 
     def role_index(self, role: Any) -> int:
         """The position of a role, given by label or else by position."""

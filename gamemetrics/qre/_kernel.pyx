@@ -1,4 +1,4 @@
-"""The principal branch of the logit equilibrium by path following. A point on it is z = (log strategies, t)."""
+"""Branches of the logit equilibrium by path following. A point on it is z = (log strategies, t)."""
 
 from libc.math cimport INFINITY, exp, fabs, log, sqrt
 from libc.string cimport memcpy, memset
@@ -14,6 +14,8 @@ cdef double LEAST_COSINE = 0.98
 cdef double SHORTEST_STEP = 1e-11
 # Turning points and bifurcations are approached to within this, so that a near miss is not taken for a crossing.
 cdef double EVENT_STEP = 1e-3
+# Log probabilities below this count as minus infinity, which keeps subnormal numbers out and the Jacobian sparse.
+cdef double NEGLIGIBLE = -100
 
 
 cdef int solve(double* a, double* b, Py_ssize_t n) noexcept nogil:
@@ -36,6 +38,8 @@ cdef int solve(double* a, double* b, Py_ssize_t n) noexcept nogil:
         if a[k * n + k] < 0:
             sign = -sign
         for i in range(k + 1, n):
+            if a[i * n + k] == 0:
+                continue
             factor = a[i * n + k] / a[k * n + k]
             b[i] -= factor * b[k]
             for j in range(k + 1, n):
@@ -54,7 +58,7 @@ cdef inline void normalise(double* logits, double* p, Py_ssize_t n) noexcept nog
     for j in range(1, n):
         top = max(top, logits[j])
     for j in range(n):
-        p[j] = exp(logits[j] - top)
+        p[j] = 0 if logits[j] - top < NEGLIGIBLE else exp(logits[j] - top)
         total += p[j]
     shift = log(total)
     for j in range(n):
@@ -129,12 +133,10 @@ cdef class System:
             mean = 0
             for a in range(size):
                 mean += self.p[a] * self.u[a]
-            for j in range(n):
-                weight = 0
-                for a in range(size):
-                    weight += self.p[a] * self.slope[a * n + j]
-                for a in range(size):
-                    self.slope[a * n + j] -= weight
+            memset(self.step, 0, n * sizeof(double))
+            for a in range(size):
+                for j in range(n):
+                    self.step[j] += self.p[a] * self.slope[a * n + j]
             # Types are mixed relative to the likeliest so far, since probabilities underflow at large t.
             for a in range(size):
                 row, weight = self.matrix + (first + a) * m, self.shares[k]
@@ -149,19 +151,22 @@ cdef class System:
                     self.top[first + a] = self.logp[a]
                 self.mass[first + a] += weight
                 row[n] += weight * self.rates[k] * (self.u[a] - mean)
+                weight *= t * self.rates[k]
                 for j in range(n):
-                    row[j] += weight * t * self.rates[k] * self.slope[a * n + j]
+                    row[j] += weight * (self.slope[a * n + j] - self.step[j])
         for a in range(n):
-            row = self.matrix + a * m
+            # Equations are relative too, or that of a heavily penalised action would swamp the others as a pivot.
+            row, shrink = self.matrix + a * m, 1 / (1 + fabs(z[a]))
+            weight = shrink / self.mass[a]
             for b in range(self.n_blocks):
                 mean = 0
                 for j in range(self.edges[b], self.edges[b + 1]):
                     mean += row[j] * self.sigma[j]
                 for j in range(self.edges[b], self.edges[b + 1]):
-                    row[j] = (mean - row[j]) * self.sigma[j] / self.mass[a]
-            row[a] += 1
-            row[n] /= -self.mass[a]
-            self.step[a] = self.top[a] + (0 if self.mass[a] == 1 else log(self.mass[a])) - z[a]
+                    row[j] = (mean - row[j]) * self.sigma[j] * weight
+            row[a] += shrink
+            row[n] *= -weight
+            self.step[a] = shrink * (self.top[a] + (0 if self.mass[a] == 1 else log(self.mass[a])) - z[a])
             residual += fabs(self.step[a])
         self.step[n] = 0
         memcpy(self.matrix + n * m, self.normal, m * sizeof(double))
@@ -218,26 +223,28 @@ cdef class System:
             for j in range(self.edges[b], self.edges[b + 1]):
                 self.normal[j] -= total * exp(z[j])
 
-    def trace(self, double end, double longest, Py_ssize_t most):
-        """At most ``most`` points of the branch, from uniform play until t passes ``end`` or no step succeeds."""
-        cdef Py_ssize_t n = self.n, m = n + 1, count = 1, b, j
+    def trace(self, const double[::1] start, const double[::1] heading, double end, double longest, Py_ssize_t most):
+        """At most ``most`` points of the branch through ``start``, and whether it crossed another branch.
+
+        It sets out along ``heading``, and stops when t leaves [0, end], a loop closes or no step succeeds.
+        """
+        cdef Py_ssize_t n = self.n, m = n + 1, count = 1, j
+        if start.shape[0] != m or heading.shape[0] != m:
+            raise ValueError("The points do not belong to this game.")
         cdef double h = longest / 4, first, cosine, size
         cdef int orientation, sign
-        cdef bint rejected = False
+        cdef bint rejected = False, crossed = False
         path = np.empty((max(most, 1), m))
         cdef double[:, ::1] points = path
         cdef double[::1] tangent = np.empty(m)
         cdef double* here
         cdef double* z
         with nogil:
-            for b in range(self.n_blocks):
-                for j in range(self.edges[b], self.edges[b + 1]):
-                    points[0, j] = -log(self.edges[b + 1] - self.edges[b])
-            points[0, n] = 0
-            self.hold_t()
+            memcpy(&points[0, 0], &start[0], m * sizeof(double))
+            self.hold_progress(&heading[0], &start[0])
             orientation = self.direction(&points[0, 0])
             memcpy(&tangent[0], self.step, m * sizeof(double))
-            while count < most and points[count - 1, n] <= end and h > SHORTEST_STEP:
+            while count < most and orientation != 0 and 0 <= points[count - 1, n] <= end and h > SHORTEST_STEP:
                 here, z = &points[count - 1, 0], &points[count, 0]
                 size = relative_length(&tangent[0], here, m)
                 for j in range(m):
@@ -256,8 +263,46 @@ cdef class System:
                 if not rejected and first < LONGEST_CORRECTION / 4:
                     # Far out the branch is all but straight.
                     h = min(2 * h, longest if z[n] < 1000 else 4 * longest)
+                crossed |= sign != orientation
                 orientation, count, rejected = sign, count + 1, False
-        return path[:count].copy()
+                if count > 3 and self.closes(&points[0, 0], here, z):
+                    break
+        return path[:count].copy(), crossed
+
+    cdef bint closes(self, const double* start, const double* here, const double* z) noexcept nogil:
+        """Whether the step from ``here`` to z passes through ``start``."""
+        cdef Py_ssize_t j, n = self.n
+        if (here[n] < start[n]) == (z[n] < start[n]):
+            return False
+        for j in range(n + 1):
+            self.step[j] = here[j] + (start[n] - here[n]) / (z[n] - here[n]) * (z[j] - here[j]) - start[j]
+        return relative_length(self.step, start, n + 1) < LONGEST_CORRECTION / 4
+
+    def settle(self, double[::1] z, int damped):
+        """Move z to an equilibrium at its t, if one is near after ``damped`` short Newton steps."""
+        cdef Py_ssize_t j, m = self.n + 1
+        cdef double length
+        cdef bint found
+        if z.shape[0] != m:
+            raise ValueError("The points do not belong to this game.")
+        with nogil:
+            self.hold_t()
+            for _ in range(damped):
+                self.evaluate(&z[0])
+                if solve(self.matrix, self.step, m) == 0:
+                    break
+                length = 0
+                for j in range(m):
+                    # An action that is rare before and after may move any distance.
+                    if max(z[j], z[j] + self.step[j]) > -4:
+                        length = max(length, fabs(self.step[j]) / (1 + fabs(z[j])))
+                for j in range(m):
+                    z[j] += self.step[j] * 0.5 / max(length, 0.5)
+                self.to_strategies(&z[0])
+                if length < LONGEST_CORRECTION:
+                    break
+            found = self.correct(&z[0], 12, 0.5) >= 0
+        return found
 
     cdef bint pass_through(self, const double* two_points, double t, double* z, double* ends) noexcept nogil:
         """Put in z the point with this t between two successive points. ``ends`` is room for three."""

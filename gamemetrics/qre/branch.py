@@ -1,7 +1,8 @@
-"""The principal branch of the logit equilibrium."""
+"""The branches of the logit equilibrium, traced as far as they are asked for."""
 
-from collections.abc import Mapping
-from typing import Any
+import threading
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,66 +10,137 @@ import pandas as pd
 from gamemetrics.core.exceptions import checked_number
 from gamemetrics.core.typing import Array
 from gamemetrics.games import Game
-from gamemetrics.games.forms import Form, spread
-from gamemetrics.qre import _kernel
+from gamemetrics.games.forms import Form
+from gamemetrics.qre import sides
+from gamemetrics.qre.arcs import LIMIT, SETTLED, Arc, Equations, is_large
 
-# Lambda times the payoffs' spread, beyond which play is taken to be at its Nash limit.
-LIMIT = 1e6
-MOST_STEPS = 20_000
-_STEP, _FINE_STEP = 0.25, 0.04
+# A large game is traced in stages. Each serves the t that it has gone half as far again beyond, so a fold is seen.
+_SERVED = 8.0 * 2 ** np.arange(17)
+_OVERSHOOT = 1.5
+_MOST_STRATEGIES, _MOST_TERMS = 1200, 100_000_000
 
 
 class PathFollowingError(RuntimeError):
     """The principal branch could not be followed as far as was needed."""
 
 
+class Passes(NamedTuple):
+    """Equilibria at some levels: which level, the log strategies, their slopes in the level, and the arc.
+
+    Arc 0 is the principal branch. A pass is ``at_limit`` if the branch has ended below its level.
+    """
+
+    which: Array
+    points: Array
+    slopes: Array
+    arc: Array
+    at_limit: Array
+
+
+def check_size(form: Form) -> None:
+    """Raise if tracing this game would take hours."""
+    if form.n > _MOST_STRATEGIES:
+        raise ValueError(
+            f"The logit equilibrium of {form.name} has {form.n:,} probabilities, and the limit is {_MOST_STRATEGIES:,}. "
+            "If the actions are amounts, round them to a coarser grid. A symmetric game needs fewer without role=."
+        )
+    if form.payoffs.size * len(form.shape) ** 2 > _MOST_TERMS:
+        raise ValueError(
+            f"With {len(form.shape)} players and {form.payoffs.shape[1]:,} action profiles, {form.name} is too large: "
+            f"roles x profiles x players squared may be at most {_MOST_TERMS:,}. Give the game of one group, not of a "
+            "whole session, or use fewer actions."
+        )
+
+
 class Branch:
     """The equilibria in which type k has precision ``level * rates[k]``, from level 0 to the Nash limit.
 
-    Type k plays the centred ``tables[k]`` and makes up ``shares[k]`` of block ``blocks[k]``.
+    Type k plays the centred ``tables[k]`` and makes up ``shares[k]`` of block ``blocks[k]``. Beside the
+    principal branch it holds, ``with_sides``, those that bifurcate from it, and any that passes near
+    one of the strategies ``seeds``. What it gives for a level never depends on what was asked before.
 
     Attributes
     ----------
-    levels, points : the level and the log strategies at each step of the path.
+    unit : the stakes, by which a level is multiplied to give the scale-free t.
     limit : the level beyond which nothing changes.
-    reach : the highest level that can be solved for; below ``limit`` only if the path broke off.
+    stages : the levels at which more tracing becomes necessary.
     """
 
     def __init__(
-        self, form: Form, tables: Array, blocks: Array, rates: Array, shares: Array, fine: bool = False
+        self,
+        form: Form,
+        tables: Array,
+        blocks: Array,
+        rates: Array,
+        shares: Array,
+        fine: bool = False,
+        with_sides: bool = False,
+        seeds: Sequence[Array] = (),
     ) -> None:
-        self.form, self.unit = form, spread(tables) * rates.max()
-        self._arrays = (form.shape, form.owner, form.edges, tables, form.seats[blocks], rates / self.unit, shares)
-        system, step = _kernel.System(*self._arrays), _FINE_STEP if fine else _STEP
-        self._path = system.trace(LIMIT, step, min(1000, MOST_STEPS))
-        if len(self._path) == 1000:
-            self._path = system.trace(LIMIT, step, MOST_STEPS)
-        self.levels, self.points = self._path[:, -1] / self.unit, self._path[:, :-1]
+        self.form = form
+        self.unit = (form.stakes() if tables is form.regrets else form.stakes(tables, blocks)) * rates.max()
+        self.equations = Equations(form, tables, blocks, rates / self.unit, shares, fine)
         self.limit = LIMIT / self.unit
-        self.reach = min(self.limit, float(self.levels.max()) * (1 - 1e-12))
-        self.folds = bool((self.levels[1:] < self.levels[:-1]).any())
+        self._served = _SERVED if is_large(form) else _SERVED[:0]
+        self.stages = self._served / self.unit
+        self._with_sides, self._seeds = with_sides, seeds
+        self._principal: list[Arc] = []
+        self._arcs: dict[int, list[Arc]] = {}
+        self._lock = threading.Lock()
 
     @classmethod
-    def common(cls, form: Form, r: float | None) -> "Branch":
+    def common(cls, form: Form, r: float | None, with_sides: bool = False, seeds: Sequence[Array] = ()) -> "Branch":
         """The branch on which everyone has the same lambda, which is the level."""
         ones = np.ones(form.n_blocks)
-        return cls(form, form.common_tables(r), np.arange(form.n_blocks), ones, ones)
+        return cls(form, form.common_tables(r), np.arange(form.n_blocks), ones, ones, False, with_sides, seeds)
 
-    def at(self, levels: Array) -> tuple[Array, Array, Array]:
-        """Each pass through ``levels``, in the order of the path: which level, log strategies and their slopes."""
-        targets = np.minimum(levels * self.unit, LIMIT)
-        which, points, slopes = _kernel.System(*self._arrays).locate(self._path, targets)
-        if self.folds or len(which) < len(levels):
-            for level in np.delete(levels, which):
-                raise self.failure(level)
-        return which, points, slopes * (self.unit * (levels <= self.limit))[which, None]
+    def _end(self, stage: int) -> float:
+        return min(_OVERSHOOT * self._served[stage], LIMIT) if stage < len(self._served) else LIMIT
+
+    def arcs(self, level: float = np.inf) -> list[Arc]:
+        """The principal branch and then the others, as far as ``level`` needs them."""
+        stage = int(self.stages.searchsorted(level))
+        with self._lock:
+            while len(self._principal) <= stage:
+                before = self._principal[-1] if self._principal else None
+                self._principal.append(self.equations.principal(self._end(len(self._principal)), before))
+            if stage not in self._arcs:
+                arcs, end = [self._principal[stage]], self._end(stage)
+                if self._with_sides:
+                    arcs += sides.bifurcating(self.equations, arcs[0], end)
+                self._arcs[stage] = arcs + sides.near(self.equations, arcs, self._seeds, end)
+            return self._arcs[stage]
+
+    def misses(self, seeds: Sequence[Array], level: float) -> bool:
+        """Whether some equilibrium near the strategies ``seeds`` lies on none of the arcs that ``level`` needs."""
+        end = self._end(int(self.stages.searchsorted(level)))
+        return len(sides.strays(self.equations, self.arcs(level), seeds, end)) > 0
+
+    def reach(self, level: float = np.inf) -> float:
+        """The highest level up to ``level`` that can be solved for: less only if the path broke off."""
+        principal = self.arcs(level)[0]
+        top = principal.path[:, -1].max() * (1 - 1e-12)
+        return level if len(principal.limits) else min(level, np.inf if top >= LIMIT else top / self.unit)
+
+    def at(self, levels: Array) -> Passes:
+        """Each pass through ``levels``. For any one level they are in the order of the arcs and along them."""
+        stage, parts = self.stages.searchsorted(levels), []
+        for members in (np.flatnonzero(stage == s) for s in set(stage.tolist())):
+            targets = np.minimum(levels[members] * self.unit, LIMIT)
+            for k, arc in enumerate(self.arcs(levels[members[0]])):
+                which, points, slopes, ended = self.equations.locate(arc, targets)
+                if k == 0 and len(set(which.tolist())) < len(members):
+                    raise self.failure(np.delete(levels[members], which)[0])
+                parts.append((members[which], points, slopes, np.full(len(which), k), ended))
+        which, points, slopes, arcs, ended = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        return Passes(which, points, slopes * (self.unit * (levels <= self.limit))[which, None], arcs, ended)
 
     def failure(self, level: float) -> PathFollowingError:
         """The error for a level that the path does not reach."""
+        levels = self.arcs(level)[0].path[:, -1] / self.unit
         return PathFollowingError(
             f"The principal branch of {self.form.name} could not be followed to lambda = {level:.6g}: after "
-            f"{len(self.levels)} steps it had reached {self.levels.max():.6g}. Ties in the payoffs can make the branch "
-            "degenerate. Keep lambda below that value, as with bounds=, or break the ties slightly."
+            f"{len(levels)} steps it had reached {levels.max():.6g}. Keep lambda below that value, as with bounds=."
         )
 
 
@@ -83,6 +155,7 @@ def by_block(form: Form, value: Any, keyword: str, least: float = -np.inf) -> Ar
 
 def _ray(form: Form, precision: Any, risk_aversion: Any, fine: bool = False) -> tuple[Branch, float]:
     """The branch through the given lambdas, and their level on it."""
+    check_size(form)
     lambdas, blocks = by_block(form, precision, "lambda", 0), np.arange(form.n_blocks)
     tables = form.common_tables(None)
     if risk_aversion is not None:
@@ -96,7 +169,13 @@ def _ray(form: Form, precision: Any, risk_aversion: Any, fine: bool = False) -> 
 def first_equilibrium(form: Form, precision: Any, risk_aversion: Any) -> Array:
     """The strategies where the branch first reaches the given lambdas."""
     branch, level = _ray(form, precision, risk_aversion)
-    return np.exp(branch.at(np.array([level]))[1][0])
+    passes = branch.at(np.array([level]))
+    if passes.at_limit[0] and isinstance(precision, Mapping):
+        # Ties ended the path early, and must not hold back the smaller lambdas too.
+        capped = {role: min(value, SETTLED / branch.unit) for role, value in precision.items()}
+        branch, level = _ray(form, capped, risk_aversion)
+        passes = branch.at(np.array([level]))
+    return np.exp(passes.points[0])
 
 
 def _form(game: Any) -> tuple[Form, pd.MultiIndex]:
@@ -143,6 +222,7 @@ def principal_branch(game: Game, *, risk_aversion: Any = None) -> pd.DataFrame:
     """
     form, columns = _form(game)
     branch = _ray(form, 1.0, risk_aversion, fine=True)[0]
-    if branch.reach < branch.limit:
+    if branch.reach() < branch.limit:
         raise branch.failure(branch.limit)
-    return pd.DataFrame(np.exp(branch.points), pd.Index(branch.levels, name="lambda"), columns)
+    path = branch.arcs()[0].path
+    return pd.DataFrame(np.exp(path[:, :-1]), pd.Index(path[:, -1] / branch.unit, name="lambda"), columns)

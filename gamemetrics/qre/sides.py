@@ -1,0 +1,90 @@
+"""Finding the branches other than the principal one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gamemetrics.core.typing import Array
+from gamemetrics.qre.arcs import Arc, Equations, is_large
+
+# A bonus of this share of the stakes tips the principal branch to one side at a bifurcation.
+_TILT = 1e-4
+# Beyond this t the bonus would itself move play.
+_FURTHEST = 500.0
+_TRIED_AT = np.array([2.0, 4, 8, 16, 32, 64, 256])
+_SAME = 1e-5
+
+
+def _distances(equations: Equations, arcs: Sequence[Arc], points: Array) -> Array:
+    """How far each point's probabilities are from the nearest pass of the arcs through its t."""
+    distances = np.full(len(points), np.inf)
+    for arc in arcs:
+        which, passes = equations.locate(arc, points[:, -1].copy())[:2]
+        np.minimum.at(distances, which, np.abs(np.exp(passes) - np.exp(points[which, :-1])).max(axis=1))
+    return distances
+
+
+def _new_arcs(equations: Equations, known: Sequence[Arc], points: Array, end: float) -> list[Arc]:
+    """The arcs through equilibria ``points`` that are not yet known."""
+    found: list[Arc] = []
+    while len(points) and len(points := points[_distances(equations, found[-1:] or known, points) > _SAME]):
+        found.append(equations.through(points[0], end))
+        points = points[1:]
+    return found
+
+
+def _may_bifurcate(principal: Arc) -> bool:
+    """A simple bifurcation changes the path's orientation. A double one need not, but takes three alike actions."""
+    logs = np.sort(principal.path[principal.path[:, -1] < 10][-1, :-1])
+    return principal.crossed or bool((logs[2:] - logs[:-2] < 1e-9).any())
+
+
+def bifurcating(equations: Equations, principal: Arc, end: float) -> list[Arc]:
+    """The branches that leave the principal one, for equations with one type per block.
+
+    In a game with a slight bonus for or against an action, the principal branch turns off along a side
+    branch. That finds them however many directions open at once, as happens with three alike actions.
+    """
+    if not _may_bifurcate(principal):
+        return []
+    form, system, arcs = equations.form, equations.system(), [principal]
+    bonuses = np.random.default_rng(0).uniform(-1, 1, (1, form.n))
+    if not is_large(form):
+        bonuses = np.vstack([np.eye(form.n), bonuses])
+    own = np.array([form.edges[b] + np.indices(form.game.shape, sparse=True)[s] + np.zeros(form.game.shape, int) for b, s in enumerate(form.seats)])
+    for bonus in np.vstack([bonuses, -bonuses]) * _TILT / equations.rates.max():
+        tilted = replace(equations, tables=equations.tables + bonus[own].reshape(equations.tables.shape))
+        points = tilted.principal(min(end, _FURTHEST)).path[-2:0:-4].copy()
+        if len(points):
+            points = points[_distances(equations, arcs, points) > 0.02]
+            arcs += _new_arcs(equations, arcs, points[[system.settle(point, 0) for point in points]], end)
+    return arcs[1:]
+
+
+def strays(equations: Equations, known: Sequence[Arc], seeds: Sequence[Array], end: float) -> Array:
+    """Equilibria that Newton's method finds from the strategies ``seeds``, and that lie on no known arc."""
+    system = equations.system()
+    tried = [np.append(np.log(seed), t) for seed in seeds for t in _TRIED_AT[end > _TRIED_AT]]
+    points = np.array([point for point in tried if system.settle(point, 15)])
+    return points[_distances(equations, known, points) > _SAME] if len(points) else points
+
+
+def near(equations: Equations, known: Sequence[Arc], seeds: Sequence[Array], end: float) -> list[Arc]:
+    """The branches through ``strays``."""
+    return _new_arcs(equations, known, strays(equations, known, seeds, end), end) if len(seeds) else []
+
+
+def carried(common: Equations, target: Equations, points: Array, t: float) -> list[Array]:
+    """The equilibria of ``target`` at t that grow out of ``points``, those of players who are all alike.
+
+    Differences between players break the symmetry behind a bifurcation, and so cut side branches loose.
+    """
+    relative = target.rates / target.rates.max()
+    steps = int(np.clip(-3 * np.log(max(relative.min(), 1e-3)), 2, 6))
+    moving = [np.append(point, t) for point in points]
+    for part in np.arange(1, steps + 1) / steps:
+        tables = (1 - part) * common.tables[target.blocks] + part * target.tables
+        system = replace(target, tables=tables, rates=target.rates.max() * relative**part).system()
+        moving = [point for point in moving if system.settle(point, 15)]
+    return [point[:-1] for point in moving]

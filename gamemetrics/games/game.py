@@ -17,8 +17,8 @@ MOST_PAYOFFS = 50_000_000
 def _check_size(n_payoffs: int, shape: tuple[int, ...]) -> None:
     if n_payoffs > MOST_PAYOFFS:
         raise ValueError(
-            f"A game of {len(shape)} roles with up to {max(shape):,} actions has {n_payoffs:,} payoffs, and the limit is "
-            f"{MOST_PAYOFFS:,}. Is each axis one player's action? If the actions are amounts, use a coarser grid."
+            f"A game of {len(shape)} roles with up to {max(shape):,} actions has {n_payoffs:,} payoffs, and the "
+            f"limit is {MOST_PAYOFFS:,}. Is each axis one player's action? For amounts, use a coarser grid."
         )
 
 

@@ -76,7 +76,9 @@ class Equations:
         if before.limits or len(before.path) < 2:
             return before
         late = before.path[-1, -1] > 2 * SETTLED and not self.fine
-        arc = self._follow(before.path, before.path[-1] - before.path[-2], end, _MOST_LATE_STEPS if late else MOST_STEPS)
+        arc = self._follow(
+            before.path, before.path[-1] - before.path[-2], end, _MOST_LATE_STEPS if late else MOST_STEPS
+        )
         return Arc(arc.path, arc.limits, arc.crossed or before.crossed)
 
     def through(self, point: Array, end: float) -> Arc:

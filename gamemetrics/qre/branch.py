@@ -41,7 +41,7 @@ def check_size(form: Form) -> None:
     """Raise if tracing this game would take hours."""
     if form.n > _MOST_STRATEGIES:
         raise ValueError(
-            f"The logit equilibrium of {form.name} has {form.n:,} probabilities, and the limit is {_MOST_STRATEGIES:,}. "
+            f"The equilibrium of {form.name} has {form.n:,} probabilities, and the limit is {_MOST_STRATEGIES:,}. "
             "If the actions are amounts, round them to a coarser grid. A symmetric game needs fewer without role=."
         )
     if form.payoffs.size * len(form.shape) ** 2 > _MOST_TERMS:
@@ -132,7 +132,9 @@ class Branch:
                 if k == 0 and len(set(which.tolist())) < len(members):
                     raise self.failure(np.delete(levels[members], which)[0])
                 parts.append((members[which], points, slopes, np.full(len(which), k), ended))
-        which, points, slopes, arcs, ended = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        which, points, slopes, arcs, ended = (
+            parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        )
         return Passes(which, points, slopes * (self.unit * (levels <= self.limit))[which, None], arcs, ended)
 
     def failure(self, level: float) -> PathFollowingError:

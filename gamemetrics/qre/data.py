@@ -4,6 +4,7 @@ A population is the rows of one game whose players meet each other. Within it, a
 one role that share their parameter values.
 """
 
+import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -163,8 +164,8 @@ class Matching:
 
     def following(self, parameters: ParameterMap) -> "Matching":
         """The rule after a permutation test has moved rows between cells."""
-        other: Matching = object.__new__(Matching)
-        vars(other).update(vars(self), splits=[], designs=dict(self.designs))
+        other = copy.copy(self)
+        other.splits, other.designs = [], dict(self.designs)
         designs = {design.text: design for design in parameters.designs.values() if design.kind == "cells"}
         other.designs.update(designs)
         for factor in self.splits:
@@ -173,6 +174,16 @@ class Matching:
                 of_cell[self.designs[factor.text].values[self.used]] = factor.codes[self.used]
                 factor = replace(factor, codes=of_cell[designs[factor.text].values])
             other.splits.append(factor)
+        return other
+
+    def restricted(self, panel: Panel, rows: Array, parameters: ParameterMap) -> "Matching":
+        """The rule for a mask of the rows, whose panel and parameters are given."""
+        other = copy.copy(self)
+        other.panel, other.used = panel, self.used[rows]
+        other.seats = replace(self.seats, game=self.seats.game[rows], role=self.seats.role[rows])
+        other.group = None if self.group is None else (self.group[0][rows], *self.group[1:])
+        other.designs = {design.text: design for design in parameters.designs.values()}
+        other.splits = [replace(factor, codes=factor.codes[rows]) for factor in self.splits]
         return other
 
     def codes(self) -> Array:

@@ -1,7 +1,8 @@
 """The logit quantal response equilibrium as a likelihood model."""
 
 from collections.abc import Mapping, Sequence
-from functools import lru_cache, partial
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,26 +12,31 @@ from gamemetrics.core.data import columns as col
 from gamemetrics.core.data.counts import read_counts
 from gamemetrics.core.data.seats import read_seats
 from gamemetrics.core.data.source import as_table
+from gamemetrics.core.estimation.cells import Starts, solve
 from gamemetrics.core.estimation.climbing import Search
-from gamemetrics.core.estimation.curvature import Curvature
-from gamemetrics.core.estimation.estimate import Estimate
+from gamemetrics.core.estimation.estimate import NEARLY_AS_HIGH, Estimate
 from gamemetrics.core.estimation.objective import LIKELIHOOD, Objective
-from gamemetrics.core.exceptions import checked_number
+from gamemetrics.core.exceptions import check_option, checked_number, quietly
 from gamemetrics.core.model import PanelModel
+from gamemetrics.core.parallel import root_seed
 from gamemetrics.core.parameters.declarations import Parameter
 from gamemetrics.core.typing import Array, Columns
 from gamemetrics.games import Game
-from gamemetrics.games.forms import Form, spread
+from gamemetrics.games.forms import Form
 from gamemetrics.qre import redraw
-from gamemetrics.qre.branch import LIMIT, Branch
-from gamemetrics.qre.data import Census, Matching
-from gamemetrics.qre.response import Players, Response, equilibrium
+from gamemetrics.qre.arcs import LIMIT, is_large
+from gamemetrics.qre.branch import check_size
+from gamemetrics.qre.data import Census, Matching, Population
+from gamemetrics.qre.response import Players, Response
 from gamemetrics.qre.results import EMPIRICAL, LogitQREResults
 from gamemetrics.qre.search import Line, Peak, maximize_to_nash
+from gamemetrics.qre.selection import ALL, CONNECTED, PRINCIPAL, RULES, Equilibrium, Selection, seeds_of
+
+_STARTS = 5
 
 
 class LogitQRE(PanelModel[LogitQREResults]):
-    """The logit quantal response equilibrium of one game or several, on the principal branch.
+    """The logit quantal response equilibrium of one game or several.
 
     ``fit()`` is maximum likelihood. ``fit(objective="empirical")`` lets players respond to the
     observed frequencies instead, with standard errors that allow for their sampling error.
@@ -58,6 +64,10 @@ class LogitQRE(PanelModel[LogitQREResults]):
         are taken never to meet, as with treatments.
     risk_aversion : bool or float
         True estimates the constant relative risk aversion ``r``; a number holds it there.
+    branches : {"connected", "principal", "all"}
+        Where equilibria are taken from: the principal branch and those that bifurcate from it; the
+        principal branch alone; or also detached branches that pass near the observed play. Each
+        population plays the one that fits it best.
     vary, fixed, bounds : optional
         Which parameters follow a formula (by default lambda), which are held, and their ranges.
     missing : {"warn", "raise"}
@@ -85,6 +95,7 @@ class LogitQRE(PanelModel[LogitQREResults]):
         period: Columns | None = None,
         group: Columns | None = None,
         risk_aversion: bool | float | None = False,
+        branches: str = CONNECTED,
         vary: Any = None,
         fixed: Mapping[str, float] | None = None,
         bounds: Mapping[str, Any] | None = None,
@@ -103,6 +114,7 @@ class LogitQRE(PanelModel[LogitQREResults]):
             period=period,
             group=group,
             risk_aversion=risk_aversion,
+            branches=branches,
             vary=vary,
             fixed=fixed,
             bounds=bounds,
@@ -110,26 +122,26 @@ class LogitQRE(PanelModel[LogitQREResults]):
             **unknown,
         )
         keywords, panel = self.keywords, self.panel
-        self._seats = seats = read_seats(panel, game, games, keywords["game_by"], keywords["role"])
+        check_option("branches", branches, RULES)
+        seats = read_seats(panel, game, games, keywords["game_by"], keywords["role"])
         self._forms = [Form.of(g, role is not None, label) for g, label in zip(seats.games, seats.labels, strict=True)]
+        self.played = [self._forms[g] for g in np.unique(seats.game)]
+        for form in self.played:
+            check_size(form)
         self.actions = list(dict.fromkeys(action for g in seats.games for own in g.actions for action in own))
         choice = seats.actions(panel, self.source.outcome, "formula")
         used = choice >= 0
         if count is not None:
             self.frequency = read_counts(panel, keywords["count"], seats, choice)
             used &= self.frequency > 0
-        self.played = [self._forms[g] for g in np.unique(seats.game)]
-        # Tracing is most of the work, and the branch of a common lambda does not depend on its value.
-        self._common = lru_cache(maxsize=4 * len(self._forms))(Branch.common)
+        self._seats = seats
         self.matching: Matching = None  # type: ignore[assignment]
+        self._guides: dict[tuple[Any, ...], Array] = {}
         # A table for prediction needs no choices.
         absent = (choice < 0) & (self.source.parent is None)
         self.declare(self._parameters(risk_aversion), choice, used=used, absent=absent)
-        self._lone = [(slot.parameter, slot.cell, slot.term) for slot in self.parameters.free_slots] == [
-            ("lambda", None, None)
-        ] and not self.parameters.designs
-        # One lambda is searched for along the whole branch, which further starts cannot improve on.
-        self.default_starts = 1 if self._lone else 5
+        seeds = seeds_of(self._census(LIKELIHOOD).populations) if branches == ALL else {}
+        self.selection = Selection(branches, len(self._forms), seeds)
 
     def _parameters(self, risk_aversion: Any) -> list[Parameter]:
         more, r = [], None
@@ -144,20 +156,29 @@ class LogitQRE(PanelModel[LogitQREResults]):
             fixed = self.keywords["fixed"]
             r = held if held is not None else fixed.get("r", 0.0) if isinstance(fixed, Mapping) else 0.0
             r = min(checked_number("fixed['r']", r), upper - 1e-6)
-        scale = 4 / max(self._spreads(r))
+        scale = 4 / max(_stakes(form, r) for form in self.played)
         return [Parameter("lambda", scale, (0, np.inf), None, (0.1 * scale, 6 * scale), scale, follows=True), *more]
-
-    def _spreads(self, r: float | None) -> list[float]:
-        return [spread(form.common_tables(r)) for form in self.played]
 
     def index_profiles(self) -> None:
         if self.matching is None:
             self.matching = Matching(self.source, self.panel, self._seats, self.used, self.parameters, self.keywords)
         else:
-            self.matching, self._lone = self.matching.following(self.parameters), False
+            self.matching = self.matching.following(self.parameters)
         self._censuses: dict[str, Census] = {}
-        self._peaks: list[Peak | None] = []
+        self._peaks: dict[Any, list[Peak]] = {}
         self._census(LIKELIHOOD)
+        free = [(slot.parameter, slot.cell, slot.term) for slot in self.parameters.free_slots]
+        self._lone = free == [("lambda", None, None)] and not self.parameters.designs
+        # One lambda is searched for along the whole branch, which further starts cannot improve on.
+        self.default_starts = 1 if self._lone else _STARTS
+
+    def keep_histories(self, histories: Array, rows: Array) -> None:
+        self.matching = self.matching.restricted(self.panel, rows, self.parameters)
+        self._seats = self.matching.seats
+        self.played = [self._forms[g] for g in np.unique(self._seats.game)]
+
+    def linked_histories(self) -> Array:
+        return self.matching.codes()
 
     def _census(self, objective: str) -> Census:
         if objective not in self._censuses:
@@ -175,15 +196,16 @@ class LogitQRE(PanelModel[LogitQREResults]):
             jacobian = np.array([self.parameters.chain(params, np.tile(unit, (len(rows), 1)), rows) for unit in units])
         return [Players.at(people, values[people.rows], jacobian[:, people.types]) for people in populations]
 
-    def branch(self, players: Players) -> Branch:
-        if not players.alike:
-            return players.ray()
-        return self._common(players.population.form, None if players.r is None else float(players.r[0]))
+    def equilibrium(self, players: Players, score: bool = False) -> Equilibrium:
+        """The equilibrium that a population is taken to play."""
+        keys = self._keys(players.population) if self._guides else ()
+        guide = next((self._guides[key] for key in keys if key in self._guides), None)
+        return self.selection.equilibrium(players, score, guide)
 
     def respond(self, players: Players, objective: str, score: bool = False) -> Response:
         if objective == EMPIRICAL:
             return Response(players, players.population.observed, score)
-        return equilibrium(players, self.branch(players), score)
+        return self.equilibrium(players, score).response
 
     def evaluate(
         self, values: Array, *, score: bool, by_row: bool = False, params: Any = None, objective: str = LIKELIHOOD
@@ -220,53 +242,76 @@ class LogitQRE(PanelModel[LogitQREResults]):
                 )
         return super().objective_options(objective, seed, given)
 
-    def _scan(self) -> list[Peak | None]:
-        """For each free parameter that is a lambda, its best value if all players had it."""
-        if not self._peaks:
-            parameters, populations = self.parameters, self._census(LIKELIHOOD).populations
+    def _scan(self, cell: Any, bounds: tuple[float, float]) -> list[Peak]:
+        """The peaks in lambda, the best first, for the choices of one cell or of all, if every player had it."""
+        if cell not in self._peaks:
+            parameters, counts = self.parameters, {}  # type: ignore[var-annotated]
             r = float(parameters.values(parameters.start())[:, 1].mean()) if len(parameters.structural) > 1 else None
-            design, peaks = parameters.designs.get("lambda"), []
-            for slot in parameters.free_slots:
-                counts: dict[Form, Array] = {}
-                for people in populations if slot.parameter == "lambda" and slot.term is None else ():
-                    own = people.counts
-                    if design is not None:
-                        own = own * (design.values[people.rows, None] == design.names.index(str(slot.cell)))
-                    if own.any():
-                        counts[people.form] = counts.get(people.form, 0) + people.pool(own)
-                line = Line([self._common(form, r) for form in counts], list(counts.values()))
-                peaks.append(line.peak(*slot.bounds) if counts else None)
-            self._peaks = peaks
-        return self._peaks
+            for people in self._census(LIKELIHOOD).populations:
+                own = people.counts
+                if cell is not None:
+                    design = parameters.designs["lambda"]
+                    own = own * (design.values[people.rows, None] == design.names.index(str(cell)))
+                if own.any():
+                    counts.setdefault(people.form, []).append(people.pool(own))
+            line = Line([self.selection.common(form, r) for form in counts], [*map(np.array, counts.values())])
+            self._peaks[cell] = line.peaks(*bounds) if counts else []
+        return self._peaks[cell]
 
     def starting_points(self, n_starts: int, seed: Any) -> list[Array]:
-        starts = super().starting_points(n_starts, seed)
-        for j, peak in enumerate(self._scan()):
-            # Near the Nash limit the likelihood is too flat for other parameters to be searched from there.
-            if peak is not None and (self._lone or peak.level < 50 * self.parameters.region.scale[j]):
-                starts[0][j] = peak.level
-        return starts
+        """Each cell's best lambda along the branch, the best common one, random ones, and widely scattered ones."""
+        starts, parameters = super().starting_points(n_starts, seed), self.parameters
+        region, rng = parameters.region, np.random.default_rng([1, root_seed(seed)])
+        lambdas = [(j, slot) for j, slot in enumerate(parameters.free_slots) if slot.parameter == "lambda"]
+        # Near the Nash limit the likelihood is too flat for other parameters to be searched from there.
+        highest = np.inf if self._lone else 50 * parameters.declared[0].scale
+        for j, slot in lambdas:
+            if slot.term is None and (peaks := self._scan(slot.cell, slot.bounds)) and peaks[0].level < highest:
+                starts[0][j] = peaks[0].level
+        if lambdas and "lambda" in parameters.designs and n_starts > 1:
+            for peak in self._scan(None, (0, highest))[:1]:
+                values = parameters.values(parameters.start()).mean(axis=0)
+                values[0] = max(peak.level, 1e-4 * highest)
+                starts[1] = parameters.from_values(values)
+        plain = [j for j, slot in lambdas if slot.term is None]
+        for start in starts[_STARTS:]:
+            start[plain] *= 10 ** rng.uniform(-2, 0.5, len(plain))
+        return [region.project(start) for start in starts]
 
     def maximize(self, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
-        peak = self._peaks[0] if self._lone and self._peaks else None
-        from_peak = peak is not None and starts[0][0] == peak.level
+        parameters, peaks = self.parameters, self._peaks.get(None, []) if self._lone else []
+        # A refit for a test, which keeps no rivals, gets the scan that the observed fit had.
+        if refit := self._lone and objective.name == LIKELIHOOD and objective.weights is None and not search.rivals:
+            peaks = self._scan(None, parameters.free_slots[0].bounds)
+        from_peak = bool(peaks) and starts[0][0] == peaks[0].level
+        in_stages, rivals = objective.name == LIKELIHOOD and any(map(is_large, self.played)), None
         if objective.name == EMPIRICAL:
             if from_peak and search.maxiter:
-                starts = [self.parameters.start(), *starts[1:]]
+                starts = [parameters.start(), *starts[1:]]
             if objective.weights is not None:
                 objective = Objective(self._reweighted(objective.weights), EMPIRICAL)
-        elif peak is not None and from_peak and len(starts) == 1 and objective.weights is None:
-            quiet = not search.disp and search.callback is None
-            basis = self.parameters.region.scale[None]
-            curvature = Curvature(basis, peak.information * basis**2)
-            if quiet and peak.information > 0 and not curvature.unidentified.any():
-                return Estimate(starts[0], peak.value, True, "converged", 1, curvature, start_values=[peak.value])
-        return maximize_to_nash(objective, starts, search, self._beyond_limit)
+        elif peaks and objective.weights is None and search.maxiter and (from_peak or refit):
+            best, *rivals = (peak.estimate(parameters.names[0], parameters.region) for peak in peaks)
+            starts = [best.params] if refit else starts
+            quiet = len(starts) == 1 and not search.disp and search.callback is None
+            if quiet and peaks[0].information > 0 and best.curvature and not best.curvature.unidentified.any():
+                return replace(best, rivals=rivals)
+        estimate = maximize_to_nash(objective, starts, search, self._beyond_limit, in_stages)
+        return estimate if rivals is None else replace(estimate, rivals=rivals)
+
+    def better_detached(self, estimate: Estimate) -> Estimate | None:
+        """The fit with ``branches="all"``, if the observed play lies near a detached branch and that fits better."""
+        players = self.players(self.parameters.values(estimate.params), LIKELIHOOD)
+        if self.selection.rule != CONNECTED or not self.selection.misses(players):
+            return None
+        wider = quietly(partial(self.rebuild, branches=ALL))
+        found = solve(Objective(wider), Starts(count=1), Search())
+        return found if found.value > estimate.value + NEARLY_AS_HIGH else None
 
     def _beyond_limit(self, params: Array) -> float:
         """A lambda at which every game is at its Nash limit."""
         players = self.players(self.parameters.values(params), LIKELIHOOD)
-        return 1.01 * LIMIT / min(spread(each.tables) for each in players)
+        return 1.01 * LIMIT / min(each.stakes for each in players)
 
     def _reweighted(self, weights: Array) -> "LogitQRE":
         """A view in which resampling changes the observed frequencies too."""
@@ -282,10 +327,35 @@ class LogitQRE(PanelModel[LogitQREResults]):
             data[outcome] = np.nan
             if isinstance(count, str) and count not in data:
                 data[count] = np.nan
-        return super().on_table(data, **keywords)
+        model = super().on_table(data, **keywords)
+        if model is not self:
+            model.follow(self)
+        return model
+
+    def follow(self, fitted: "LogitQRE") -> None:
+        """Take the branches that fit another model's choices, whatever the choices in this table."""
+        self.selection = Selection(self.selection.rule, len(self._forms), fitted.selection.seeds)
+        self._guides = fitted.counts_by_population()
+
+    def counts_by_population(self) -> dict[tuple[Any, ...], Array]:
+        """The counts that decide the branch: by game and its size, and by those and the population's label."""
+        counts: dict[tuple[Any, ...], Array] = {}
+        for people in self._census(LIKELIHOOD).populations:
+            for key in set(self._keys(people)):
+                counts[key] = counts.get(key, 0) + people.pool(people.counts)
+        return self._guides or counts
+
+    def _keys(self, people: Population) -> tuple[tuple[Any, ...], ...]:
+        game = (people.form.label, *people.form.sizes.tolist())
+        return (*game, self.matching.label(people, False)), (*game, self.matching.label(people, True)), game
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Any:
+        # A file from before there was a choice of branches was fitted on the principal one.
+        return super().from_state({**state, "keywords": {"branches": PRINCIPAL, **state["keywords"]}})
 
     def treatments(self) -> list[Array]:
-        return [*super().treatments(), self._seats.game]
+        return [*super().treatments(), self.matching.seats.game]
 
     def _probabilities(self, values: Array) -> tuple[Array, Array]:
         """Each panel row's equilibrium probabilities, and the place in ``actions`` of each (-1 for none)."""
@@ -318,3 +388,7 @@ class LogitQRE(PanelModel[LogitQREResults]):
         whole = pd.api.types.is_integer_dtype(table[count])
         table[count] = self.panel.unsort(drawn.round().astype(np.int64) if whole else drawn)
         return table
+
+
+def _stakes(form: Form, r: float | None) -> float:
+    return form.stakes() if r is None else form.stakes(form.common_tables(r), np.arange(form.n_blocks))

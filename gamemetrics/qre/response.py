@@ -1,12 +1,12 @@
 """Logit responses within one population, and their derivatives in the reported parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gamemetrics.core.typing import Array
-from gamemetrics.games.forms import spread
-from gamemetrics.qre.branch import LIMIT, Branch
+from gamemetrics.qre.arcs import LIMIT
+from gamemetrics.qre.branch import Branch
 from gamemetrics.qre.data import Population
 
 
@@ -21,16 +21,26 @@ class Players:
     table_slopes: Array | None
     d_precision: Array
     d_r: Array | None
+    stakes: float
 
     @classmethod
     def at(cls, population: Population, values: Array, jacobian: Array) -> "Players":
         """From each type's lambda and perhaps r, and their derivatives (structural x type x reported)."""
         form, blocks, r = population.form, population.blocks, values[:, 1] if values.shape[1] > 1 else None
-        tables, slopes = (form.centred(form.payoffs[blocks], blocks), None) if r is None else form.utilities(r, blocks)
-        limit = LIMIT / spread(tables)
-        d_precision = jacobian[0] * (values[:, :1] <= limit)
-        d_r = None if r is None else jacobian[1]
-        return cls(population, np.minimum(values[:, 0], limit), r, tables, slopes, d_precision, d_r)
+        tables, slopes = (form.regrets[blocks], None) if r is None else form.utilities(r, blocks)
+        stakes, d_r = (form.stakes(), None) if r is None else (form.stakes(tables, blocks), jacobian[1])
+        return cls(population, values[:, 0], r, tables, slopes, jacobian[0], d_r, stakes).capped(LIMIT / stakes)
+
+    def capped(self, limit: float) -> "Players":
+        """These players, if a lambda beyond ``limit`` counts as that."""
+        below = self.precision <= limit
+        if below.all():
+            return self
+        return replace(self, precision=np.minimum(self.precision, limit), d_precision=self.d_precision * below[:, None])
+
+    def held(self) -> "Players":
+        """These players at a Nash limit, where lambda no longer matters."""
+        return replace(self, d_precision=np.zeros(self.d_precision.shape))
 
     @property
     def alike(self) -> bool:
@@ -117,15 +127,3 @@ def by_type(people: Population, vector: Array) -> Array:
     """Each type's part of something laid out like the strategies; padding repeats the last entry."""
     form = people.form
     return vector[np.minimum(form.edges[people.blocks, None] + np.arange(form.width), form.n - 1)]
-
-
-def equilibrium(players: Players, branch: Branch, score: bool) -> Response:
-    """The responses in equilibrium. Where the branch passes these values several times, the pass that fits best."""
-    people = players.population
-    single = len(people.blocks) == people.form.n_blocks
-    # With one type per role the path gives the log probabilities more exactly than a response to them would.
-    passes = [
-        Response(players, np.exp(point), score, by_type(people, point) if single else None)
-        for point in branch.at(np.array([players.level]))[1]
-    ]
-    return max(passes, key=lambda response: (people.counts * response.logp).sum()) if branch.folds else passes[0]

@@ -10,10 +10,11 @@ from gamemetrics.core.exceptions import ConvergenceWarning, listing, warn
 from gamemetrics.core.output import plotting
 from gamemetrics.core.output.tables import Summary, Summary2
 from gamemetrics.core.results import PanelResults
-from gamemetrics.games.forms import spread
 from gamemetrics.qre.response import Players
+from gamemetrics.qre.selection import Equilibrium
 
 EMPIRICAL = "empirical"
+_MOST_NOTES = 6
 
 
 class LogitQREResults(PanelResults):
@@ -26,7 +27,33 @@ class LogitQREResults(PanelResults):
         """The lambdas that run to infinity. Their entries in ``params`` only stand in for that limit."""
         return list(self.extras["at_nash"])
 
+    def _equilibria(self) -> list[tuple[str, Equilibrium]]:
+        model = self.model
+        populations = model.players(self._values, LIKELIHOOD)
+        return [(model.matching.label(each.population, True), model.equilibrium(each)) for each in populations]
+
+    def branches(self) -> pd.DataFrame:
+        """Which equilibrium each population is taken to play.
+
+        Returns
+        -------
+        DataFrame
+            A row per population: its ``branch``, "principal" or "side", and the number of ``equilibria``
+            that the admitted branches hold at the estimate. ``frequencies`` gives the one that is taken.
+        """
+        labels, taken = zip(*self._equilibria(), strict=True)
+        rows = [("side" if each.on_side else "principal", each.among) for each in taken]
+        return pd.DataFrame(rows, pd.Index(labels, name="population"), ["branch", "equilibria"])
+
     def check_fit(self) -> None:
+        searched = self.objective == LIKELIHOOD and self.mle_settings["maxiter"] and self.param_names
+        if searched and (better := self.model.better_detached(self.estimate)):
+            self.extras["detached"] = (
+                f"An equilibrium on a branch that is detached from the principal one fits better: the log-likelihood "
+                f"is {better.value:.2f} against {self.llf:.2f}. Pass branches='all' to fit it, or "
+                "branches='principal' if the principal branch is the hypothesis."
+            )
+            warn(self.extras["detached"], ConvergenceWarning)
         self.extras["at_nash"] = self._find_nash() if self.diverging else []
         if self.at_nash:
             warn(f"{self._nash_note()} Report that, or pool with games where play is not.", ConvergenceWarning)
@@ -36,7 +63,7 @@ class LogitQREResults(PanelResults):
     def _find_nash(self) -> list[str]:
         players = self.model.players(self._values, LIKELIHOOD)
         # A coefficient on the log scale also diverges when lambda goes to 0.
-        large = max(each.level * spread(each.tables) for each in players) > 20
+        large = max(each.level * each.stakes for each in players) > 20
         slots = self.model.parameters.free_slots
         return [s.name for s in slots if s.name in self.diverging and s.parameter == "lambda" and (large or not s.term)]
 
@@ -55,6 +82,7 @@ class LogitQREResults(PanelResults):
     def summary_notes(self) -> list[str]:
         model, matching = self.model, self.model.matching
         notes = [self._nash_note()] if self.at_nash else []
+        notes += [self.extras["detached"]] if "detached" in self.extras else []
         if matching.group is None and matching.splits:
             notes.append(
                 f"Players who differ in {matching.split_names} are taken never to meet; if they do, pass group=."
@@ -63,12 +91,16 @@ class LogitQREResults(PanelResults):
             notes.append("A payoff x has utility (x^(1-r) - 1) / (1-r), and lambda is per unit of that.")
         if self.objective == EMPIRICAL:
             return [*notes, "Players respond to the observed frequencies; the standard errors allow for their noise."]
-        for players in model.players(self._values, LIKELIHOOD):
-            if (passes := len(model.branch(players).at(np.array([players.level]))[0])) > 1:
-                notes.append(
-                    f"The branch of {players.population.form.name} folds and passes the estimate {passes} times; the "
-                    "equilibrium that fits best is used."
-                )
+        several = [(label, taken) for label, taken in self._equilibria() if taken.among > 1]
+        for label, taken in several[:_MOST_NOTES]:
+            where = "" if label == "all" else f" in {label}"
+            which = "a side branch" if taken.on_side else "the principal branch"
+            notes.append(
+                f"The equilibrium curve{where} passes the estimate {taken.among} times. The pass that fits best "
+                f"is used: it is on {which}, with {_in_words(taken)}."
+            )
+        if len(several) > _MOST_NOTES:
+            notes.append(f"{len(several) - _MOST_NOTES} more populations have several equilibria; see branches().")
         return list(dict.fromkeys(notes))
 
     def _for_display(self) -> PanelResults:
@@ -112,7 +144,7 @@ class LogitQREResults(PanelResults):
         return pd.concat(parts)
 
     def plot_branch(self, game: Any = None, ax: Any = None) -> Any:
-        """The principal branch as lines, and the observed frequencies as dots at the estimate.
+        """The principal branch as lines, a fitted side branch as thin ones, and the observed frequencies as dots.
 
         There is a panel for each population. Where its players differ in lambda, all lambdas grow in
         proportion and the axis shows the largest.
@@ -138,7 +170,7 @@ class LogitQREResults(PanelResults):
         figure, axes = plotting.figure_and_axes(ax, len(shown), sharey=True)
         legend = None
         for players, axis in zip(shown, axes, strict=True):
-            _draw_branch(axis, players)
+            _draw_branch(axis, players, model.equilibrium(players))
             form, title = players.population.form, model.matching.label(players.population, True)
             axis.set_title("" if title == "all" else plotting.literal(title))
             if (form.roles, form.actions) != legend:
@@ -147,12 +179,27 @@ class LogitQREResults(PanelResults):
         return figure
 
 
-def _draw_branch(axis: Any, players: Players) -> None:
+def _in_words(taken: Equilibrium) -> str:
+    """Each role's likeliest action and its probability."""
+    form, parts = taken.response.people.form, []
+    for block, (role, actions) in enumerate(zip(form.roles, form.actions, strict=True)):
+        own = taken.response.strategies[form.span(block)]
+        who = "" if form.n_blocks == 1 else f"{role}: "
+        parts.append(f"P({who}{actions[own.argmax()]}) = {own.max():.2f}")
+    return ", ".join(parts)
+
+
+def _draw_branch(axis: Any, players: Players, taken: Equilibrium) -> None:
     people, branch = players.population, players.ray(fine=True)
-    form, strategies, observed = people.form, np.exp(branch.points), people.observed
+    form, observed, end = people.form, people.observed, 10 / branch.unit
     at_limit = bool(players.level > 0.99 * branch.limit)
-    moving = np.abs(strategies - strategies[-1]).max(axis=1) > 0.005
-    end = max(branch.levels[moving].max(initial=0), 10 / branch.unit, 0 if at_limit else 3 * players.level)
+    end = max(end, 0 if at_limit else 3 * players.level)
+    arcs = branch.arcs(branch.limit if at_limit else end)[:1]
+    if taken.on_side:
+        point = np.append(taken.point, players.level * branch.unit)
+        arcs.append(branch.equations.through(point, max(point[-1], arcs[0].path[-1, -1])))
+    (levels, strategies), *side = ((arc.path[:, -1] / branch.unit, np.exp(arc.path[:, :-1])) for arc in arcs)
+    end = max(end, levels[np.abs(strategies - strategies[-1]).max(axis=1) > 0.005].max(initial=0))
     x = end if at_limit else players.level
     names = [(role, action) for role, own in zip(form.roles, form.actions, strict=True) for action in own]
     for j, (role, action) in enumerate(names):
@@ -160,8 +207,10 @@ def _draw_branch(axis: Any, players: Players) -> None:
         if form.sizes[form.block[j]] == 2 and j > form.edges[form.block[j]]:
             continue
         label = plotting.literal(action if form.n_blocks == 1 else f"{role}: {action}")
-        (line,) = axis.plot(branch.levels, strategies[:, j], ("-", "--", ":", "-.")[form.block[j] % 4], label=label)
+        (line,) = axis.plot(levels, strategies[:, j], ("-", "--", ":", "-.")[form.block[j] % 4], label=label)
         axis.plot(x, observed[j], "osD^"[form.block[j] % 4], color=line.get_color(), clip_on=False, zorder=3)
+        for along, play in side:
+            axis.plot(along, play[:, j], linestyle=line.get_linestyle(), color=line.get_color(), linewidth=0.7)
     axis.axvline(x, color="gray", linewidth=0.8)
     axis.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(2 / branch.unit)), linscale=0.5)
     name = "lambda" if (players.precision == players.level).all() else "largest lambda"

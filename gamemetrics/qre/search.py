@@ -1,4 +1,4 @@
-"""The search along the principal branch for one lambda, and the check for its running to infinity."""
+"""The search along the branches for one lambda, and the check for its running to infinity."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -7,71 +7,128 @@ import numpy as np
 from scipy import optimize
 
 from gamemetrics.core.estimation.climbing import Search
-from gamemetrics.core.estimation.estimate import Estimate
+from gamemetrics.core.estimation.curvature import Curvature
+from gamemetrics.core.estimation.estimate import SAME_VALUE, Estimate
 from gamemetrics.core.estimation.objective import Objective
 from gamemetrics.core.estimation.search import maximize
+from gamemetrics.core.parameters.ranges import Region
 from gamemetrics.core.typing import Array
+from gamemetrics.games.forms import spread
+from gamemetrics.qre.arcs import LIMIT
 from gamemetrics.qre.branch import Branch
 
-# Lambda times the payoffs' spread: close where the equilibrium still moves quickly.
+# Lambda times the stakes: close where the equilibrium still moves quickly.
 _GRID = np.concatenate([[0], np.geomspace(0.1, 500, 40), np.geomspace(1000, 1e6, 5)])
 # Gains in the log-likelihood below this are no reason to prefer a finite lambda to the Nash limit.
 _TIE = 1e-7
+_FAR_BELOW = 20.0
 
 
 @dataclass
 class Peak:
-    """The best lambda. ``information`` is NaN unless it is a regular maximum inside the range."""
+    """A lambda that fits better than its neighbours. ``information`` is NaN unless it is a regular maximum inside the range."""
 
     level: float
     value: float
     information: float = np.nan
 
+    def estimate(self, name: str, region: Region) -> Estimate:
+        """The peak as the estimate of a model's only parameter. Irregular ones are a bound or the Nash limit."""
+        params, basis = np.array([self.level]), region.scale[None]
+        found = Estimate(params, self.value, True, "converged", 1, start_values=[self.value])
+        if self.information > 0:
+            return replace(found, curvature=Curvature(basis, self.information * basis**2))
+        found = replace(found, curvature=Curvature(basis[:, :0], np.zeros((0, 0))))
+        on_bound = self.level in (region.lower[0], region.upper[0])
+        return replace(found, at_bound=[name]) if on_bound else found.with_diverging([name])
+
+
+def _hopeless(value: float, best: float, at_zero: float) -> bool:
+    """Whether the likelihood has fallen so far, below even that of random play, that no more tracing is worth it."""
+    return value < min(best - _FAR_BELOW, at_zero)
+
 
 class Line:
-    """The log-likelihood of counts in several games when all players have the same lambda."""
+    """The log-likelihood of several populations when all players have the same lambda.
+
+    ``counts`` holds, for each branch, a row per population that plays its game.
+    """
 
     def __init__(self, branches: Sequence[Branch], counts: Sequence[Array]) -> None:
-        self.games = list(zip(branches, counts, strict=True))
+        self.branches, self.counts = branches, counts
 
     def __call__(self, levels: Array) -> tuple[Array, Array]:
-        """Values and slopes."""
+        """Values and slopes, with each population at the pass that fits it best."""
         values, slopes = np.zeros(len(levels)), np.zeros(len(levels))
-        for branch, counts in self.games:
-            which, points, moves = branch.at(levels)
-            fit, best = points @ counts, slice(None)
-            if branch.folds:
-                order = np.lexsort((-fit, which))
-                best = order[np.searchsorted(which, np.arange(len(levels)))]  # type: ignore[assignment]
-            values += fit[best]
-            slopes += (moves @ counts)[best]
+        for branch, counts in zip(self.branches, self.counts, strict=True):
+            which, points, moves = branch.at(levels)[:3]
+            if len(which) == len(levels):
+                values[which] += points @ counts.sum(axis=0)
+                slopes[which] += moves @ counts.sum(axis=0)
+                continue
+            first = np.searchsorted(np.sort(which), np.arange(len(levels)))
+            for own in counts:
+                fit = points @ own
+                best = np.lexsort((-fit, which))[first]
+                values += fit[best]
+                slopes += moves[best] @ own
         return values, slopes
 
     def _slope(self, level: float) -> float:
         return self(np.array([level]))[1][0]
 
-    def peak(self, lower: float, upper: float) -> Peak | None:
-        """The global maximum within the bounds; None if lambda makes no difference."""
-        branches = [branch for branch, _ in self.games]
-        limit = max(branch.limit for branch in branches)
-        broken = min((b for b in branches if b.reach < b.limit), key=lambda b: b.reach, default=None)
-        top = max(lower, min(upper, limit * 1.01 if broken is None else broken.reach))
-        grids = [_GRID / unit for unit in {min(b.unit for b in branches), max(b.unit for b in branches)}]
-        grid = np.unique(np.concatenate([*grids, [top], *(b.levels for b in branches if b.folds)]).clip(lower, top))
-        values, slopes = self(grid)
+    def _scan(self, lower: float, upper: float) -> tuple[Array, Array, Array]:
+        """A grid, its values and its slopes. Large games are traced in stages, while the likelihood may recover."""
+        branches, units = self.branches, [branch.unit for branch in self.branches]
+        top = max(lower, min(upper, 1.01 * LIMIT / min(units)))
+        fixed = [_GRID / unit for unit in {min(units), max(units)}]
+        # An action with a penalty dies out long before anything else moves.
+        if (penalty := max(spread(branch.equations.tables) for branch in branches)) > 10 * max(units):
+            fixed.append(np.geomspace(0.1 / penalty, 0.1 / max(units), int(4 * np.log10(penalty / max(units)))))
+        stages = min((b.stages for b in branches if len(b.stages)), key=lambda own: -own[0], default=np.zeros(0))
+        grid, values, slopes = np.zeros((3, 0))
+        for end in [*stages[(stages > lower) & (stages < top)], top]:
+            shortest = min(branches, key=lambda branch: branch.reach(end))
+            if (reach := shortest.reach(end)) < lower:
+                raise shortest.failure(lower)
+            winding = [
+                arc.path[:, -1] / b.unit for b in branches for k, arc in enumerate(b.arcs(end)) if k or arc.folds
+            ]
+            more = np.unique(np.concatenate([*fixed, [reach], *winding]).clip(lower, reach))
+            more = more[more > grid[-1]] if len(grid) else more
+            grid, values, slopes = np.hstack([(grid, values, slopes), (more, *self(more))])
+            if reach < end and values.argmax() == len(values) - 1:
+                raise shortest.failure(end)
+            if reach < end or (slopes[-1] < 0 and _hopeless(values[-1], values.max(), values[0])):
+                break
+        return grid, values, slopes
+
+    def peaks(self, lower: float, upper: float) -> list[Peak]:
+        """The global maximum within the bounds, then the other local ones; none if lambda makes no difference."""
+        grid, values, slopes = self._scan(lower, upper)
+        tie = _TIE + 1e-12 * abs(values.max())
         if np.ptp(values) < _TIE + 1e-12 * abs(values[0]):
-            return None
+            return []
         best = Peak(grid[values.argmax()], values.max())
-        if values[-1] > best.value - _TIE - 1e-12 * abs(best.value):
-            best = Peak(top, values[-1] + _TIE + 1e-12 * abs(best.value))
+        if values[-1] > best.value - tie:
+            best = Peak(grid[-1], values[-1] + tie)
+        others = [Peak(grid[0], values[0])] if slopes[0] < 0 else []
+        # Far out the slope is rounding error, so a maximum must stand above what lies on both sides of it.
+        settled = np.flatnonzero(np.abs(values - values[-1]) > SAME_VALUE)
+        if len(settled) and values[settled[-1]] < values[-1]:
+            others.append(Peak(grid[-1], values[-1]))
         for i in np.flatnonzero((slopes[:-1] > 0) & (slopes[1:] <= 0)):
-            # Far out the slope is rounding error, and its changes of sign hide nothing.
-            if values[i] + slopes[i] * (grid[i + 1] - grid[i]) * 4 >= best.value:
+            stands_out = len(settled) and i <= settled[-1] and values[: i + 1].min() < values[i : i + 2].max() - tie
+            if stands_out or values[i] + slopes[i] * (grid[i + 1] - grid[i]) * 4 >= best.value:
                 found = self._refine(grid[i], grid[i + 1])
                 best = found if found.value >= best.value - 1e-13 * abs(best.value) else best
-        if broken is not None and best.level == broken.reach:
-            raise broken.failure(broken.limit)
-        return best
+                others += [found] * bool(stands_out and found.information > 0)
+
+        def apart(peak: Peak) -> bool:
+            between = values[(grid - peak.level) * (grid - best.level) < 0]
+            return bool(between.min(initial=np.inf) < peak.value - SAME_VALUE)
+
+        return [best, *sorted(filter(apart, others), key=lambda peak: -peak.value)]
 
     def _refine(self, left: float, right: float) -> Peak:
         level = optimize.brentq(self._slope, left, right, xtol=1e-12 * right)
@@ -84,9 +141,16 @@ class Line:
 
 
 def maximize_to_nash(
-    objective: Objective, starts: Sequence[Array], search: Search, beyond_limit: Callable[[Array], float]
+    objective: Objective,
+    starts: Sequence[Array],
+    search: Search,
+    beyond_limit: Callable[[Array], float],
+    in_stages: bool,
 ) -> Estimate:
-    """The usual search, after which each lambda is tried where play has reached its Nash limit."""
+    """The usual search, after which each lambda is tried where play has reached its Nash limit.
+
+    ``in_stages``, for large games, that lambda is doubled on the way, until the likelihood is hopeless.
+    """
     estimate = maximize(objective, starts, search)
     parameters = objective.model.parameters
     slots = [
@@ -105,18 +169,34 @@ def maximize_to_nash(
     params, value, noise = estimate.params, estimate.value, _TIE + 1e-12 * abs(estimate.value)
     beyond = beyond_limit(params)
     unbounded: list[int] = []
+
+    def falls_away(params: Array, which: list[int]) -> bool:
+        level, at_zero = max(params[which].max(), beyond / LIMIT), objective.value(moved(params, which, 0))
+        while (level := 2 * level) < beyond:
+            if _hopeless(objective.value(moved(params, which, level)), value, at_zero):
+                return True
+        return False
+
     # Two roles may reach the limit only together.
     for which in [[j] for j in slots] + [slots] * (len(slots) > 1):
+        if in_stages and falls_away(params, which):
+            continue
         reached = objective.value(moved(params, which, beyond))
         if reached > value - noise and reached > objective.value(moved(params, which, 0)) + 1e-4:
             params, value, unbounded = moved(params, which, beyond), max(value, reached), unbounded + which
     if not unbounded:
         return estimate
-    final = maximize(objective, [params], replace(search, disp=False))
+    final = maximize(objective, [params], replace(search, disp=False, further=None))
     names = [
         name
         for j, name in enumerate(parameters.names)
         if name in final.diverging or (j in unbounded and final.params[j] > 0.5 * beyond)
     ]
-    final = replace(final, iterations=estimate.iterations + final.iterations, start_values=estimate.start_values)
+    # A finite maximum that the limit beats is a rival, if the way there dips.
+    onward = estimate.params.copy()
+    onward[unbounded] *= 1.2
+    dips = search.rivals and estimate.converged and objective.value(onward) < estimate.value - SAME_VALUE
+    rivals = [replace(estimate, rivals=[])] * dips + [rival for rival in estimate.rivals if not rival.diverging]
+    iterations = estimate.iterations + final.iterations
+    final = replace(final, iterations=iterations, start_values=estimate.start_values, rivals=rivals)
     return final.with_diverging(names)

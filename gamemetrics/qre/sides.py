@@ -52,9 +52,10 @@ def bifurcating(equations: Equations, principal: Arc, end: float) -> list[Arc]:
     bonuses = np.random.default_rng(0).uniform(-1, 1, (1, form.n))
     if not is_large(form):
         bonuses = np.vstack([np.eye(form.n), bonuses])
-    own = np.array([form.edges[b] + np.indices(form.game.shape, sparse=True)[s] + np.zeros(form.game.shape, int) for b, s in enumerate(form.seats)])
+    # For each block and cell of its table, the place of the block's own action among the strategies.
+    own = form.edges[:-1, None] + np.indices(form.game.shape).reshape(len(form.shape), -1)[form.seats]
     for bonus in np.vstack([bonuses, -bonuses]) * _TILT / equations.rates.max():
-        tilted = replace(equations, tables=equations.tables + bonus[own].reshape(equations.tables.shape))
+        tilted = replace(equations, tables=equations.tables + bonus[own])
         points = tilted.principal(min(end, _FURTHEST)).path[-2:0:-4].copy()
         if len(points):
             points = points[_distances(equations, arcs, points) > 0.02]

@@ -7,7 +7,7 @@ from scipy import special
 
 import gamemetrics as gm
 from gamemetrics.games.forms import Form
-from gamemetrics.qre import branch
+from gamemetrics.qre import arcs, branch
 from tests.qre import plain
 
 SHAPES = st.sampled_from([(4,), (2, 2), (3, 2), (4, 4), (2, 3, 2), (2, 2, 2, 2)])
@@ -67,7 +67,8 @@ def test_the_joker_games_have_the_printed_nash_equilibria(number, column, value)
 def test_a_fold_is_followed_and_each_pass_is_found():
     game = folding_game()
     path = branch.Branch.common(Form(game), None)
-    back = path.levels[1:][np.diff(path.levels) < 0]
+    levels = path.arcs()[0].path[:, -1] / path.unit
+    back = levels[1:][np.diff(levels) < 0]
     for level in np.linspace(back.min(), back.max(), 7)[1:-1]:
         passes = np.exp(path.at(np.array([level]))[1])
         assert len(passes) == 3 and np.abs(np.diff(passes, axis=0)).max(axis=1).min() > 1e-3
@@ -92,12 +93,12 @@ def test_games_with_ties_and_lopsided_lambdas_reach_the_limit():
         form, rates = Form(plain.random_game(rng, (5, 5))), np.array([1, 10 ** -rng.uniform(3, 6)])
         lopsided = branch.Branch(form, form.common_tables(None), np.arange(2), rates, np.ones(2))
         for path in (branch.Branch.common(tied, None), lopsided):
-            assert path.reach == path.limit
+            assert path.reach() >= path.limit
             assert set(path.at(np.geomspace(0.01, path.limit, 20))[0]) == set(range(20))
 
 
 def test_a_path_that_breaks_off_fails_loudly(monkeypatch):
-    monkeypatch.setattr(branch, "MOST_STEPS", 8)
+    monkeypatch.setattr(arcs, "MOST_STEPS", 8)
     game = gm.games.joker(2)
     assert residual(game, 0.001, gm.qre.logit_equilibrium(game, 0.001).to_numpy()) < 1e-12
     table = plain.count_table(game, [[25, 30, 44], [36, 44, 20]])

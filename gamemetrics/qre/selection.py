@@ -1,0 +1,103 @@
+"""Which equilibrium a population plays, where there are several."""
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gamemetrics.core.typing import Array
+from gamemetrics.games.forms import Form
+from gamemetrics.qre import sides
+from gamemetrics.qre.arcs import SETTLED
+from gamemetrics.qre.branch import Branch
+from gamemetrics.qre.data import Population
+from gamemetrics.qre.response import Players, Response, by_type
+
+PRINCIPAL, CONNECTED, ALL = RULES = ("principal", "connected", "all")
+
+
+class Equilibrium(NamedTuple):
+    """The one taken: the responses, the log strategies, whether it is off the principal branch, and among how many."""
+
+    response: Response
+    point: Array
+    on_side: bool
+    among: int
+
+
+def seeds_of(populations: Sequence[Population]) -> dict[Any, list[Array]]:
+    """The observed play of each game by its label, kept off zero."""
+    seeds: dict[Any, list[Array]] = {}
+    for people in populations:
+        counts, block = people.pool(people.counts), people.form.block
+        counts = counts + 0.5 / people.form.sizes[block]
+        seeds.setdefault(people.form.label, []).append(counts / np.bincount(block, counts)[block])
+    return seeds
+
+
+class Selection:
+    """The branches that a rule admits, and on them the equilibrium that fits best.
+
+    Attributes
+    ----------
+    seeds : under the rule "all", the strategies near which more branches are looked for, by game.
+    """
+
+    def __init__(self, rule: str, n_games: int, seeds: Mapping[Any, list[Array]]) -> None:
+        self.rule, self.seeds = rule, seeds
+        # Tracing is most of the work, and the branch of a common lambda does not depend on its value.
+        self.common = lru_cache(maxsize=4 * n_games)(self._common)
+
+    def _common(self, form: Form, r: float | None) -> Branch:
+        seeds = [seed for seed in self.seeds.get(form.label, ()) if len(seed) == form.n]
+        return Branch.common(form, r, self.rule != PRINCIPAL, seeds)
+
+    def _shared(self, players: Players) -> Branch:
+        return self.common(players.population.form, None if players.r is None else float(np.median(players.r)))
+
+    def misses(self, populations: Sequence[Players]) -> bool:
+        """Whether the observed play of some population leads to an equilibrium on a branch that is not admitted."""
+        seeds = (seeds_of([players.population]).popitem()[1] for players in populations)
+        return any(self._shared(each).misses(own, each.level) for each, own in zip(populations, seeds, strict=True))
+
+    def _candidates(self, players: Players) -> list[tuple[Players, Array, bool]]:
+        """Every admitted equilibrium, the principal branch's first, each with the values that it holds for."""
+        level, alike = np.array([players.level]), players.alike
+        branch = self._shared(players) if alike else players.ray()
+        passes = branch.at(level)
+        if not alike and passes.at_limit[0] and players.level > SETTLED / branch.unit:
+            # Ties ended the path early, and must not hold back the smaller lambdas too.
+            return self._candidates(players.capped(SETTLED / branch.unit))
+        found = [
+            (players.held() if ended else players, point, bool(arc))
+            for point, arc, ended in zip(passes.points, passes.arc, passes.at_limit, strict=True)
+        ]
+        if not alike and self.rule != PRINCIPAL and len((common := self._shared(players)).arcs(players.level)) > 1:
+            start, t = common.at(level).points, players.level * branch.unit
+            found += [(players, point, True) for point in sides.carried(common.equations, branch.equations, start, t)]
+        return found
+
+    def equilibrium(self, players: Players, score: bool = False, guide: Array | None = None) -> Equilibrium:
+        """The equilibrium that fits the population's choices best, or else the counts ``guide``."""
+        people, found = players.population, self._candidates(players)
+        single = len(people.blocks) == people.form.n_blocks
+
+        def respond(own: Players, point: Array, score: bool) -> Response:
+            # With one type per role the path gives the log probabilities more exactly than a response to them would.
+            return Response(own, np.exp(point), score, by_type(people, point) if single else None)
+
+        best, among = 0, 1
+        if len(found) > 1:
+            points = np.array([point for _, point, _ in found])
+            if guide is None and not single:
+                fits = np.array([(people.counts * respond(own, point, False).logp).sum() for own, point, _ in found])
+            else:
+                fits = points @ (people.pool(people.counts) if guide is None else guide)
+            # Among mirror images that fit alike, rounding must not decide.
+            best = int(np.argmax(fits >= fits.max() - 1e-11 * abs(fits.max())))
+            same = np.abs(np.exp(points[:, None]) - np.exp(points)).max(axis=2) < 1e-6
+            among = len(set(same.argmax(axis=1).tolist()))
+            best = int(same[best].argmax()) if fits[same[best].argmax()] > fits[best] - 1e-6 else best
+        own, point, on_side = found[best]
+        return Equilibrium(respond(own, point, score), point, on_side, among)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from gamemetrics.core.estimation.climbing import Search
 from gamemetrics.core.estimation.curvature import Curvature
@@ -44,7 +44,7 @@ class Peak:
 
 
 def _hopeless(value: float, best: float, at_zero: float) -> bool:
-    """Whether the likelihood has fallen so far, below even that of random play, that no more tracing is worth it."""
+    """Whether a likelihood has fallen far, and below even that of random play."""
     return value < min(best - _FAR_BELOW, at_zero)
 
 
@@ -77,6 +77,18 @@ class Line:
     def _slope(self, level: float) -> float:
         return self(np.array([level]))[1][0]
 
+    def _gain(self, level: float) -> float:
+        """How much better than random play a response to the observed frequencies fits. It is concave in lambda."""
+        gain = 0.0
+        for branch, counts in zip(self.branches, self.counts, strict=True):
+            form = branch.form
+            for own in counts:
+                if (totals := np.bincount(form.block, own)).all():
+                    u = form.expected(branch.equations.tables, np.arange(form.n_blocks), own / totals[form.block])[0]
+                    for block, size in enumerate(form.sizes):
+                        gain += own[form.span(block)] @ (special.log_softmax(level * u[block, :size]) + np.log(size))
+        return gain
+
     def _scan(self, lower: float, upper: float) -> tuple[Array, Array, Array]:
         """A grid, its values and its slopes. Large games are traced in stages, while the likelihood may recover."""
         branches, units = self.branches, [branch.unit for branch in self.branches]
@@ -99,7 +111,10 @@ class Line:
             grid, values, slopes = np.hstack([(grid, values, slopes), (more, *self(more))])
             if reach < end and values.argmax() == len(values) - 1:
                 raise shortest.failure(end)
-            if reach < end or (slopes[-1] < 0 and _hopeless(values[-1], values.max(), values[0])):
+            if reach < end or end == top:
+                break
+            # Play can move away from the data before it comes back to them, but then the data respond to themselves.
+            if slopes[-1] < 0 and _hopeless(values[-1], values.max(), values[0]) and self._gain(end) < -_FAR_BELOW:
                 break
         return grid, values, slopes
 

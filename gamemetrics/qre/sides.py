@@ -8,8 +8,9 @@ import numpy as np
 from gamemetrics.core.typing import Array
 from gamemetrics.qre.arcs import Arc, Equations, is_large
 
-# A bonus of this share of the stakes tips the principal branch to one side at a bifurcation.
-_TILT = 1e-4
+# A bonus of this share of the stakes tips the principal branch to one side at a bifurcation. At a double one no
+# change of orientation shortens the steps, so the turn has to be wide.
+_TILT, _WIDE_TILT = 1e-4, 0.04
 # Beyond this t the bonus would itself move play.
 _FURTHEST = 500.0
 _TRIED_AT = np.array([2.0, 4, 8, 16, 32, 64, 256])
@@ -34,10 +35,10 @@ def _new_arcs(equations: Equations, known: Sequence[Arc], points: Array, end: fl
     return found
 
 
-def _may_bifurcate(principal: Arc) -> bool:
-    """A simple bifurcation changes the path's orientation. A double one need not, but takes three alike actions."""
+def _tilts(principal: Arc) -> list[float]:
+    """The bonuses worth trying. A simple bifurcation is seen in passing; a double one takes three alike actions."""
     logs = np.sort(principal.path[principal.path[:, -1] < 10][-1, :-1])
-    return principal.crossed or bool((logs[2:] - logs[:-2] < 1e-9).any())
+    return [_TILT] * principal.crossed + [_WIDE_TILT] * bool((logs[2:] - logs[:-2] < 1e-9).any())
 
 
 def bifurcating(equations: Equations, principal: Arc, end: float) -> list[Arc]:
@@ -46,7 +47,7 @@ def bifurcating(equations: Equations, principal: Arc, end: float) -> list[Arc]:
     In a game with a slight bonus for or against an action, the principal branch turns off along a side
     branch. That finds them however many directions open at once, as happens with three alike actions.
     """
-    if not _may_bifurcate(principal):
+    if not (tilts := _tilts(principal)):
         return []
     form, system, arcs = equations.form, equations.system(), [principal]
     bonuses = np.random.default_rng(0).uniform(-1, 1, (1, form.n))
@@ -54,12 +55,12 @@ def bifurcating(equations: Equations, principal: Arc, end: float) -> list[Arc]:
         bonuses = np.vstack([np.eye(form.n), bonuses])
     # For each block and cell of its table, the place of the block's own action among the strategies.
     own = form.edges[:-1, None] + np.indices(form.game.shape).reshape(len(form.shape), -1)[form.seats]
-    for bonus in np.vstack([bonuses, -bonuses]) * _TILT / equations.rates.max():
+    for bonus in np.vstack([way * tilt * bonuses for tilt in tilts for way in (1, -1)]) / equations.rates.max():
         tilted = replace(equations, tables=equations.tables + bonus[own])
         points = tilted.principal(min(end, _FURTHEST)).path[-2:0:-4].copy()
         if len(points):
             points = points[_distances(equations, arcs, points) > 0.02]
-            arcs += _new_arcs(equations, arcs, points[[system.settle(point, 0) for point in points]], end)
+            arcs += _new_arcs(equations, arcs, points[[system.settle(point, 3) for point in points]], end)
     return arcs[1:]
 
 

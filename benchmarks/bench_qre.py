@@ -1,5 +1,7 @@
-"""QRECyclicTest against plain NumPy, its memory with many games, and LogitQRE against Gambit."""
+"""QRECyclicTest against plain NumPy, its memory with many games, LogitQRE against Gambit and with many cells."""
 
+import subprocess
+import sys
 import time
 
 import numpy as np
@@ -7,7 +9,7 @@ import pandas as pd
 
 import gamemetrics as gm
 from benchmarks import baseline_qre
-from benchmarks.harness import Ratio, in_new_process, in_turns, speedup
+from benchmarks.harness import Ratio, in_new_process, in_turns, seconds, speedup
 
 COLUMNS = {"role": "role", "count": "count"}
 
@@ -44,6 +46,53 @@ def eight_games():
     return len(moments), time.process_time() - start
 
 
+def gambit_profile(pygambit, payoffs, counts):
+    # Version 17 moved the constructor.
+    return getattr(pygambit, "StrategicGame", pygambit.Game).from_arrays(*payoffs).mixed_strategy_profile(data=counts)
+
+
+def dilemma():
+    """A traveller's dilemma with 101 claims, and the counts of 120 simulated ones."""
+    claims = np.arange(20, 121)
+    game = gm.Game.symmetric(np.minimum.outer(claims, claims) + 5 * np.sign(claims - claims[:, None]))
+    play = gm.qre.logit_equilibrium(game, 0.015).to_numpy()[:101]
+    return game, np.random.default_rng(0).multinomial(120, play)
+
+
+def gambit_dilemma():
+    import pygambit
+
+    game, counts = dilemma()
+    data = gambit_profile(pygambit, game.payoffs, [(counts / 2).tolist()] * 2)
+    print(seconds(lambda: pygambit.qre.logit_estimate(data), 1))
+
+
+def large_game(with_gambit, patience=45):
+    game, counts = dilemma()
+    table = pd.DataFrame({"claim": range(101), "count": counts})
+    ours = seconds(lambda: gm.LogitQRE.from_formula("claim ~ 1", table, game=game, count="count").fit(), 3)
+    yield Ratio("LogitQRE, traveller's dilemma with 101 claims: seconds", ours, 1, True)
+    if with_gambit:
+        command = [sys.executable, "-c", "from benchmarks.bench_qre import gambit_dilemma as f; f()"]
+        try:
+            done = subprocess.run(command, stdout=subprocess.PIPE, timeout=patience, check=True)
+            yield speedup("  against pygambit", ours, float(done.stdout), 10)
+        except subprocess.TimeoutExpired:
+            print(f"pygambit did not fit the traveller's dilemma within {patience} s.")
+
+
+def many_cells():
+    def fit_time(n_cells):
+        game, arms = gm.games.joker(4), {cell: {"lambda": 0.1 + 0.1 * cell / n_cells} for cell in range(n_cells)}
+        data = gm.qre.simulate(game, {"lambda": 0.1}, n_pairs=20, n_periods=50, treatments=arms, seed=0)
+        return seconds(lambda: gm.LogitQRE.from_formula("action ~ C(treatment)", data, game=game, role="role").fit(), 3)
+
+    times = [fit_time(n_cells) for n_cells in (2, 20, 200)]
+    for n_cells, few, many in zip((2, 20), times, times[1:], strict=False):
+        detail = f"{1000 * many:.3g} ms against {1000 * few:.3g} ms"
+        yield Ratio(f"LogitQRE, time for {10 * n_cells} cells over that for {n_cells}", many / few, 15, True, detail)
+
+
 def against_gambit(pygambit, name, game, counts):
     rows = [
         (role, action, n)
@@ -56,7 +105,7 @@ def against_gambit(pygambit, name, game, counts):
         return gm.LogitQRE.from_formula("action ~ 1", table, game=game, **COLUMNS)
 
     def profile():
-        return pygambit.Game.from_arrays(*game.payoffs).mixed_strategy_profile(data=counts)
+        return gambit_profile(pygambit, game.payoffs, counts)
 
     data = profile()
     ours, theirs = build().fit(), pygambit.qre.logit_estimate(data)
@@ -74,11 +123,14 @@ def run():
     (n_moments, elapsed), peak = in_new_process(eight_games)
     detail = f"{n_moments:,} inequalities in {elapsed:.2f} s"
     yield Ratio("QRECyclicTest, 8 games of 3 actions: peak MB of the process", peak, 500, True, detail)
+    yield from many_cells()
     try:
         import pygambit
     except ImportError:
+        yield from large_game(False)
         print("LogitQRE against pygambit: skipped, since pygambit is not installed.")
         return
+    yield from large_game(True)
     ochs = gm.Game([[[1.1141, 0], [0, 0.2785]], [[0, 1.1141], [1.1141, 0]]])
     yield from against_gambit(pygambit, "Ochs's 2 x 2 game", ochs, [[128 * p, 128 * (1 - p)] for p in (0.527, 0.366)])
     yield from against_gambit(pygambit, "Joker game 4", gm.games.joker(4), [[473, 220, 307], [487, 147, 366]])

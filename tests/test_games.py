@@ -73,3 +73,18 @@ def test_symmetric_games():
 def test_bad_games(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_symmetry_allows_for_rounding_and_no_more():
+    own, second, third = np.ix_(*[np.array([0.1, 0.2, 0.7])] * 3)
+    payoffs = 0.4 * (own + second + third) - 0.4
+    assert not np.array_equal(payoffs, payoffs.swapaxes(1, 2))
+    assert gm.Game.symmetric(payoffs).is_symmetric
+    table = np.array([[0.3, 0], [-1e15, 1]])
+    assert gm.Game([table, [[0.1 + 0.2, -1e15], [0, 1]]]).is_symmetric
+    assert not gm.Game([table, [[0.30001, -1e15], [0, 1]]]).is_symmetric
+
+
+def test_a_game_too_large_to_hold_is_refused():
+    with pytest.raises(ValueError, match="30 roles.*one player's action"):
+        gm.Game.symmetric(np.broadcast_to(0.0, (2,) * 30))

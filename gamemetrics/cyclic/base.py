@@ -4,6 +4,7 @@ import copy
 import inspect
 import re
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -16,7 +17,7 @@ from gamemetrics.core.data.source import Source, callers_environment
 from gamemetrics.core.exceptions import InferenceWarning, check_keywords, check_missing, check_option, suggest, warn
 from gamemetrics.core.parallel import root_seed
 from gamemetrics.core.typing import Array, Columns
-from gamemetrics.cyclic import subjects
+from gamemetrics.cyclic import limits, subjects
 from gamemetrics.cyclic.data import Series
 from gamemetrics.cyclic.frequencies import Pools, Sample, block_totals, clustered_root, independent_root, tally
 from gamemetrics.cyclic.inequalities import Inequalities
@@ -30,7 +31,7 @@ Test = TypeVar("Test", bound="InequalityTest[Any]")
 
 
 class InequalityTest(Generic[Results]):
-    """What the two tests share. Each supplies ``_inequalities``."""
+    """What the two tests share. Each supplies ``_inequalities`` and ``_checked_count``."""
 
     results_class: type[Results]
 
@@ -119,8 +120,13 @@ class InequalityTest(Generic[Results]):
     def _inequalities(self, sample: Sample, blocks: Sequence[int]) -> list[Inequalities]:
         raise NotImplementedError
 
-    def _check_size(self, n_games: int) -> None:
-        """Raise if there would be too many inequalities."""
+    def _checked_count(self, n_games: int) -> int:
+        """The number of inequalities. It raises if they are too many."""
+        raise NotImplementedError
+
+    def _check_size(self, selection: Selection, n_games: int) -> None:
+        limits.check_draws(selection.reps, self._checked_count(n_games))
+        limits.check_frequencies(self._series.form, n_games)
 
     def _notes(self) -> list[str]:
         return []
@@ -190,8 +196,8 @@ class InequalityTest(Generic[Results]):
         QRECyclicTestResults or QRERankTestResults
         """
         series, form = self._series, self._series.form
-        self._check_size(len(series.forms))
         selection, ways = Selection.read(reps, kappa, method), self._read_clusters(cov_type, cov_kwds)
+        self._check_size(selection, len(series.forms))
         if use_t and not ways:
             raise ValueError("use_t counts clusters, so it needs cov_type='cluster'.")
         root, pools = (
@@ -252,7 +258,13 @@ class InequalityTest(Generic[Results]):
         selection = Selection.read(reps, kappa, method)
         views = subjects.read_beliefs(self._series, self._source, self._blocks, beliefs, opponent_action, elicited)
         tests, left_out = subjects.run(
-            self._series, self._tables, self._inequalities, self._check_size, views, selection, root_seed(seed)
+            self._series,
+            self._tables,
+            self._inequalities,
+            partial(self._check_size, selection),
+            views,
+            selection,
+            root_seed(seed),
         )
         facts = {
             "title": self.results_class.title,
@@ -274,6 +286,11 @@ class InequalityTest(Generic[Results]):
         **options
             Keywords of ``fit`` or, with ``beliefs``, of ``fit_by_subject``.
         """
+        if np.size(values) > limits.MOST_RISK_VALUES:
+            raise ValueError(
+                f"values has {np.size(values):,} entries, and the limit is {limits.MOST_RISK_VALUES:,}. The test "
+                "is repeated for each, so give a grid of r, not a column of the data."
+            )
         values = [*np.arange(10) / 10, 0.99] if values is None else np.ravel(values).tolist()
         if not values:
             raise ValueError("values is empty. Give the values of r, or leave it out.")

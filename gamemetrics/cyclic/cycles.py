@@ -8,8 +8,6 @@ import numpy as np
 
 from gamemetrics.core.typing import Array
 
-MOST_INEQUALITIES = 1_000_000
-
 
 def count_cycles(n_games: int, longest: int) -> int:
     """The number of cycles of 2 to ``longest`` games, counting rotations once."""

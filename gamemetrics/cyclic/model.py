@@ -9,9 +9,10 @@ import pandas as pd
 from gamemetrics.core.exceptions import check_count, check_option
 from gamemetrics.cyclic import inequalities
 from gamemetrics.cyclic.base import InequalityTest
-from gamemetrics.cyclic.cycles import MOST_INEQUALITIES, count_cycles, negative_cycle
+from gamemetrics.cyclic.cycles import count_cycles, negative_cycle
 from gamemetrics.cyclic.frequencies import Sample
 from gamemetrics.cyclic.inequalities import Inequalities, Role, longest_cycle
+from gamemetrics.cyclic.limits import MOST_INEQUALITIES, check_rankings
 from gamemetrics.cyclic.results import QRECyclicTestResults, QRERankTestResults, cycle_text
 
 
@@ -58,7 +59,7 @@ class QRECyclicTest(InequalityTest[QRECyclicTestResults]):
         super().__init__(endog, exog, **keywords)
 
     def _count(self, n_games: int, limit: int | None) -> int:
-        sizes = self._series.form.sizes[self._blocks]
+        sizes = self._series.form.sizes[self._blocks].tolist()
         return sum(count_cycles(n_games, longest_cycle(n_games, size, limit)) for size in sizes)
 
     @property
@@ -66,7 +67,7 @@ class QRECyclicTest(InequalityTest[QRECyclicTestResults]):
         """The number of inequalities, found without listing them."""
         return self._count(len(self._series.forms), self.max_cycle_length)
 
-    def _check_size(self, n_games: int) -> None:
+    def _checked_count(self, n_games: int) -> int:
         # Past 20 games in a cycle the count is astronomical, and only slow to work out.
         count = self._count(n_games, min(self.max_cycle_length or 20, 20))
         if count > MOST_INEQUALITIES:
@@ -76,6 +77,7 @@ class QRECyclicTest(InequalityTest[QRECyclicTestResults]):
                 f"{n_games} games give {f'{count:,}' if count < 1e15 else 'over 10^15'} inequalities, and the limit is "
                 f"{MOST_INEQUALITIES:,}. {remedy}. violated_cycles() searches the cycles of every length."
             )
+        return count
 
     def _inequalities(self, sample: Sample, blocks: Sequence[int]) -> list[Inequalities]:
         return [inequalities.cyclic(Role(sample, block), self.max_cycle_length) for block in blocks]
@@ -129,6 +131,11 @@ class QRERankTest(InequalityTest[QRERankTestResults]):
         check_option("ranking", ranking, ("estimated", "known"))
         self.ranking = ranking
         super().__init__(endog, exog, **keywords)
+
+    def _checked_count(self, n_games: int) -> int:
+        sizes = self._series.form.sizes[self._blocks].tolist()
+        check_rankings(n_games, max(sizes))
+        return count_cycles(n_games, 2) * sum(size - 1 for size in sizes)
 
     def _inequalities(self, sample: Sample, blocks: Sequence[int]) -> list[Inequalities]:
         return [inequalities.cumulative_rank(Role(sample, block), self.ranking == "known") for block in blocks]

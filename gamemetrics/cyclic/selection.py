@@ -12,6 +12,7 @@ from gamemetrics.core.typing import Array
 from gamemetrics.cyclic import _kernel
 from gamemetrics.cyclic.frequencies import Pools, Sample
 from gamemetrics.cyclic.inequalities import Inequalities, batches
+from gamemetrics.cyclic.limits import check_draws
 
 _POWERS = {"log^1/2": 1 / 2, "log^1/4": 1 / 4, "log^1/8": 1 / 8}
 KAPPAS = (*_POWERS, "loglog")
@@ -37,7 +38,8 @@ class Selection:
             check_option("kappa", kappa, KAPPAS)
         elif isinstance(kappa, bool) or not isinstance(kappa, int | float | np.number) or not kappa > 0:
             raise ValueError(f"kappa must be a positive number or one of {list(KAPPAS)}, not {kappa!r}.")
-        return cls(check_count("reps", reps, 19), kappa if isinstance(kappa, str) else float(kappa))
+        check_draws(reps := check_count("reps", reps, 19))
+        return cls(reps, kappa if isinstance(kappa, str) else float(kappa))
 
     def kappa_at(self, size: float) -> float:
         """Kappa for ``size`` choices per game and role; infinite where they are too few for the formula."""

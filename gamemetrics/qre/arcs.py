@@ -11,7 +11,8 @@ from gamemetrics.qre import _kernel
 
 # The t beyond which play is taken to be at its Nash limit.
 LIMIT = 1e6
-# With tied payoffs, the way on can hang on probabilities below the rounding error. Beyond this t, that is the limit.
+# With tied payoffs, the way on can hang on probabilities below the rounding error. A path that stalls
+# well beyond this t, with play at rest, has reached its limit.
 SETTLED = 1e3
 MOST_STEPS = 20_000
 _MOST_LATE_STEPS, _MOST_SIDE_STEPS = 300, 2000
@@ -61,8 +62,9 @@ class Equations:
         if not 2 * SETTLED <= path[-1, -1] <= end:
             return Arc(path, [], crossed)
         # The last stretch before a stall is mostly rounding error.
-        path = path[: np.flatnonzero(path[:, -1] <= path[-1, -1] / 2).max(initial=0) + 2]
-        return Arc(path, [path[-1]], crossed)
+        sound = path[: np.flatnonzero(path[:, -1] <= path[-1, -1] / 2).max(initial=0) + 2]
+        at_rest = np.abs(np.exp(sound[-1, :-1]) - np.exp(path[-1, :-1])).max() < 0.02
+        return Arc(sound, [sound[-1]], crossed) if at_rest else Arc(path, [], crossed)
 
     @property
     def _upwards(self) -> Array:

@@ -296,7 +296,10 @@ class LogitQRE(PanelModel[LogitQREResults]):
             quiet = len(starts) == 1 and not search.disp and search.callback is None
             if quiet and peaks[0].information > 0 and best.curvature and not best.curvature.unidentified.any():
                 return replace(best, rivals=rivals)
-        estimate = maximize_to_nash(objective, starts, search, self._beyond_limit, in_stages)
+        jumps = objective.name == LIKELIHOOD and self.selection.winds(
+            self.players(parameters.values(starts[0]), LIKELIHOOD)
+        )
+        estimate = maximize_to_nash(objective, starts, search, self._beyond_limit, in_stages, jumps)
         return estimate if rivals is None else replace(estimate, rivals=rivals)
 
     def better_detached(self, estimate: Estimate) -> Estimate | None:

@@ -49,8 +49,8 @@ class LogitQREResults(PanelResults):
         searched = self.objective == LIKELIHOOD and self.mle_settings["maxiter"] and self.param_names
         if searched and (better := self.model.better_detached(self.estimate)):
             self.extras["detached"] = (
-                f"An equilibrium on a branch that is detached from the principal one fits better: the log-likelihood "
-                f"is {better.value:.2f} against {self.llf:.2f}. Pass branches='all' to fit it, or "
+                f"An equilibrium on a branch that was not reached from the principal one fits better, with a "
+                f"log-likelihood of {better.value:.2f} against {self.llf:.2f}. Pass branches='all' to fit it, or "
                 "branches='principal' if the principal branch is the hypothesis."
             )
             warn(self.extras["detached"], ConvergenceWarning)

@@ -15,7 +15,7 @@ from gamemetrics.core.parameters.ranges import Region
 from gamemetrics.core.typing import Array
 from gamemetrics.games.forms import spread
 from gamemetrics.qre.arcs import LIMIT
-from gamemetrics.qre.branch import Branch
+from gamemetrics.qre.branch import Branch, PathFollowingError
 
 # Lambda times the stakes: close where the equilibrium still moves quickly.
 _GRID = np.concatenate([[0], np.geomspace(0.1, 500, 40), np.geomspace(1000, 1e6, 5)])
@@ -26,7 +26,7 @@ _FAR_BELOW = 20.0
 
 @dataclass
 class Peak:
-    """A lambda that fits better than its neighbours. ``information`` is NaN unless it is a regular maximum inside the range."""
+    """A local maximum in lambda. ``information`` is NaN unless it is a regular one inside the range."""
 
     level: float
     value: float
@@ -109,7 +109,7 @@ class Line:
             more = np.unique(np.concatenate([*fixed, [reach], *winding]).clip(lower, reach))
             more = more[more > grid[-1]] if len(grid) else more
             grid, values, slopes = np.hstack([(grid, values, slopes), (more, *self(more))])
-            if reach < end and values.argmax() == len(values) - 1:
+            if reach < end and (values.argmax() == len(values) - 1 or self._gain(reach) > values.max() - values[0]):
                 raise shortest.failure(end)
             if reach < end or end == top:
                 break
@@ -161,12 +161,18 @@ def maximize_to_nash(
     search: Search,
     beyond_limit: Callable[[Array], float],
     in_stages: bool,
+    jumps: bool,
 ) -> Estimate:
     """The usual search, after which each lambda is tried where play has reached its Nash limit.
 
-    ``in_stages``, for large games, that lambda is doubled on the way, until the likelihood is hopeless.
+    ``in_stages``, for large games, that lambda is doubled on the way, until the likelihood is hopeless. Where it
+    ``jumps``, at the end of a fold, a climb can bounce off the edge for ever, so only the best may take long.
     """
-    estimate = maximize(objective, starts, search)
+    brief = min(search.maxiter, 20 + 4 * len(objective.names)) if jumps else search.maxiter
+    estimate = maximize(objective, starts, replace(search, maxiter=brief, further=None if jumps else search.further))
+    if brief < search.maxiter and not estimate.converged:
+        longer = maximize(objective, [estimate.params], replace(search, disp=False, further=None))
+        estimate = replace(longer, start_values=estimate.start_values, rivals=estimate.rivals)
     parameters = objective.model.parameters
     slots = [
         j
@@ -188,7 +194,10 @@ def maximize_to_nash(
     def falls_away(params: Array, which: list[int]) -> bool:
         level, at_zero = max(params[which].max(), beyond / LIMIT), objective.value(moved(params, which, 0))
         while (level := 2 * level) < beyond:
-            if _hopeless(objective.value(moved(params, which, level)), value, at_zero):
+            try:
+                if _hopeless(objective.value(moved(params, which, level)), value, at_zero):
+                    return True
+            except PathFollowingError:
                 return True
         return False
 

@@ -56,6 +56,11 @@ class Selection:
     def _shared(self, players: Players) -> Branch:
         return self.common(players.population.form, None if players.r is None else float(np.median(players.r)))
 
+    def winds(self, populations: Sequence[Players]) -> bool:
+        """Whether some game has several admitted equilibria for one lambda."""
+        curves = (self._shared(players).arcs(players.level) for players in populations)
+        return any(len(arcs) > 1 or arcs[0].folds for arcs in curves)
+
     def misses(self, populations: Sequence[Players]) -> bool:
         """Whether the observed play of some population leads to an equilibrium on a branch that is not admitted."""
         seeds = (seeds_of([players.population]).popitem()[1] for players in populations)

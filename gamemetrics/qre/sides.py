@@ -1,5 +1,6 @@
 """Finding the branches other than the principal one."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -52,7 +53,12 @@ def bifurcating(equations: Equations, principal: Arc, end: float) -> list[Arc]:
     form, system, arcs = equations.form, equations.system(), [principal]
     bonuses = np.random.default_rng(0).uniform(-1, 1, (1, form.n))
     if not is_large(form):
-        bonuses = np.vstack([np.eye(form.n), bonuses])
+        # Among four or five alike actions, play can also split two against the rest.
+        units = np.eye(form.n)
+        blocks = [
+            units[form.span(b)] for b in np.flatnonzero((form.sizes > 3) & (form.sizes < 7)) if _WIDE_TILT in tilts
+        ]
+        bonuses = np.vstack([units, *(a + b for own in blocks for a, b in itertools.combinations(own, 2)), bonuses])
     # For each block and cell of its table, the place of the block's own action among the strategies.
     own = form.edges[:-1, None] + np.indices(form.game.shape).reshape(len(form.shape), -1)[form.seats]
     for bonus in np.vstack([way * tilt * bonuses for tilt in tilts for way in (1, -1)]) / equations.rates.max():

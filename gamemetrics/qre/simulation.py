@@ -1,5 +1,6 @@
 """Simulated experiments in which subjects play a series of games."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,6 +17,7 @@ from gamemetrics.qre import redraw
 from gamemetrics.qre.branch import first_equilibrium
 
 _NAMES = ("lambda", "r", "probabilities", "persistence")
+MOST_ROWS = 20_000_000
 
 
 def simulate(
@@ -69,6 +71,12 @@ def simulate(
         raise unknown_parameter(key, _NAMES, "params")
     sizes = {"n_groups": n_groups, "n_periods": n_periods, "n_pairs": n_pairs}
     shape = tuple(check_count(name, size) for name, size in sizes.items())
+    rows = math.prod(shape) * len(arms) * sum(game.n_roles for game in series.values())
+    if rows > MOST_ROWS:
+        raise ValueError(
+            f"This experiment would have {rows:,} rows, and the limit is {MOST_ROWS:,}. n_pairs counts the pairs of "
+            "one group, and n_periods the periods of one game; for many replications, simulate each in turn."
+        )
     rng, parts, roles_matter = np.random.default_rng(seed), [], False
     for t, (treatment, values) in enumerate(arms.items()):
         persistence = checked_number("params['persistence']", values.get("persistence", 0), 0)

@@ -79,7 +79,11 @@ def test_the_best_point_of_a_fold_is_found():
 @pytest.mark.parametrize("objective", ["likelihood", "empirical"])
 def test_the_estimate_is_gambits(objective):
     pygambit, counts = pytest.importorskip("pygambit"), [[473, 220, 307], [487, 147, 366]]
-    profile = pygambit.Game.from_arrays(*JOKERS[4].payoffs).mixed_strategy_profile(data=counts)
+    profile = (
+        getattr(pygambit, "StrategicGame", pygambit.Game)
+        .from_arrays(*JOKERS[4].payoffs)
+        .mixed_strategy_profile(data=counts)
+    )
     peer = pygambit.qre.logit_estimate(profile, use_empirical=objective == "empirical")
     res = one_game(JOKERS[4], counts).fit(objective=objective)
     assert (res.params["lambda"], res.objective_value) == pytest.approx((peer.lam, peer.log_like), rel=1e-4)

@@ -77,7 +77,8 @@ class Form:
 
     def _spread_among(self, actions: tuple[Array, ...], tables: Array, blocks: Array) -> float:
         """Twice the furthest that an action's utility lies from the mean, in the game cut down to ``actions``."""
-        full, largest = tables.reshape(-1, *self.game.shape)[(slice(None), *actions)], 0.0
+        kept: Any = (slice(None), *actions)
+        full, largest = tables.reshape(-1, *self.game.shape)[kept], 0.0
         for block, seat in enumerate(self.seats):
             own = full[blocks == block]
             largest = max(largest, np.abs(own - own.sum(seat + 1, keepdims=True) / own.shape[seat + 1]).max(initial=0))
@@ -95,7 +96,7 @@ class Form:
         for most in losses[:-1][losses[1:] > _PENALTY * losses[:-1]]:
             if all(own.min() <= most for own in worst):
                 kept = np.ix_(*(worst[block] <= most for block in self.owner))
-                size = np.abs(self.payoffs.reshape(-1, *shape)[(slice(None), *kept)]).max()
+                size = max(np.abs(table.reshape(shape)[kept]).max() for table in self.payoffs)
                 if self._spread_among(kept, self.regrets, blocks) > 1e-9 * size:
                     return kept
         return ()

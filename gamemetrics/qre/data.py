@@ -179,6 +179,7 @@ class Matching:
     def restricted(self, panel: Panel, rows: Array, parameters: ParameterMap) -> "Matching":
         """The rule for a mask of the rows, whose panel and parameters are given."""
         other = copy.copy(self)
+        rows = np.flatnonzero(rows)
         other.panel, other.used = panel, self.used[rows]
         other.seats = replace(self.seats, game=self.seats.game[rows], role=self.seats.role[rows])
         other.group = None if self.group is None else (self.group[0][rows], *self.group[1:])

@@ -111,7 +111,7 @@ def test_a_path_that_breaks_off_fails_loudly(monkeypatch):
 def test_the_limit_is_gambits():
     pygambit, rng = pytest.importorskip("pygambit"), np.random.default_rng(2)
     for game in [folding_game(), *(plain.random_game(rng, shape) for shape in [(3, 3), (5, 4), (2, 3, 2)] * 3)]:
-        peer = getattr(pygambit, "StrategicGame", pygambit.Game).from_arrays(*game.payoffs)
+        peer = pygambit.Game.from_arrays(*game.payoffs)
         profile = pygambit.nash.logit_solve(peer).equilibria[0]
         expected = [profile[strategy] for player in peer.players for strategy in player.strategies]
         assert_allclose(gm.qre.principal_branch(game).iloc[-1], expected, atol=1e-3)

@@ -164,7 +164,8 @@ def test_the_sandwich_is_the_delta_method_in_the_counts(objective):
 def test_resampling_re_estimates_the_observed_frequencies(data):
     res = jokers(data).fit(objective="empirical")
     assert res.cov_type == "HC0" and np.isnan(res.llf)
-    draws = res.bootstrap(2, groups="group", progress=False)
+    with pytest.warns(gm.InferenceWarning, match="only 6 clusters"):
+        draws = res.bootstrap(2, groups="group", progress=False)
     copied = data.loc[data.index.repeat(data["group"].map(draws.counts.iloc[0]))]
     assert draws.draws.iloc[0, 0] == pytest.approx(jokers(copied).fit(objective="empirical").params.iloc[0], rel=1e-6)
     assert list(res.frequencies().columns) == ["count", "observed", "equilibrium", "response"]

@@ -56,7 +56,7 @@ def bifurcating(equations: Equations, principal: Arc, end: float) -> list[Arc]:
         # Among four or five alike actions, play can also split two against the rest.
         units = np.eye(form.n)
         blocks = [
-            units[form.span(b)] for b in np.flatnonzero((form.sizes > 3) & (form.sizes < 7)) if _WIDE_TILT in tilts
+            units[form.block == b] for b in np.flatnonzero((form.sizes > 3) & (form.sizes < 7)) if _WIDE_TILT in tilts
         ]
         bonuses = np.vstack([units, *(a + b for own in blocks for a, b in itertools.combinations(own, 2)), bonuses])
     # For each block and cell of its table, the place of the block's own action among the strategies.

@@ -79,7 +79,11 @@ def test_the_best_point_of_a_fold_is_found():
 @pytest.mark.parametrize("objective", ["likelihood", "empirical"])
 def test_the_estimate_is_gambits(objective):
     pygambit, counts = pytest.importorskip("pygambit"), [[473, 220, 307], [487, 147, 366]]
-    profile = pygambit.Game.from_arrays(*JOKERS[4].payoffs).mixed_strategy_profile(data=counts)
+    profile = (
+        getattr(pygambit, "StrategicGame", pygambit.Game)
+        .from_arrays(*JOKERS[4].payoffs)
+        .mixed_strategy_profile(data=counts)
+    )
     peer = pygambit.qre.logit_estimate(profile, use_empirical=objective == "empirical")
     res = one_game(JOKERS[4], counts).fit(objective=objective)
     assert (res.params["lambda"], res.objective_value) == pytest.approx((peer.lam, peer.log_like), rel=1e-4)
@@ -160,7 +164,8 @@ def test_the_sandwich_is_the_delta_method_in_the_counts(objective):
 def test_resampling_re_estimates_the_observed_frequencies(data):
     res = jokers(data).fit(objective="empirical")
     assert res.cov_type == "HC0" and np.isnan(res.llf)
-    draws = res.bootstrap(2, groups="group", progress=False)
+    with pytest.warns(gm.InferenceWarning, match="only 6 clusters"):
+        draws = res.bootstrap(2, groups="group", progress=False)
     copied = data.loc[data.index.repeat(data["group"].map(draws.counts.iloc[0]))]
     assert draws.draws.iloc[0, 0] == pytest.approx(jokers(copied).fit(objective="empirical").params.iloc[0], rel=1e-6)
     assert list(res.frequencies().columns) == ["count", "observed", "equilibrium", "response"]

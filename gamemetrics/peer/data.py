@@ -14,7 +14,7 @@ from gamemetrics.core.data.panel import Panel
 from gamemetrics.core.data.source import EXOG, Source
 from gamemetrics.core.exceptions import GameMetricsWarning, listing, plain, warn
 from gamemetrics.core.typing import Array
-from gamemetrics.peer.lags import Timeline, formula_helpers, peer_means
+from gamemetrics.peer.lags import Timeline, peer_means
 
 
 class Sample:
@@ -85,8 +85,8 @@ class Sample:
             self.notes.append(f"{int(rows.sum())} choices {what} (first: {self.panel.where(int(np.argmax(rows)))})")
 
     def _design(self, text: str, rows: Array) -> tuple[Array, list[str]]:
-        panel, helpers = self.panel, formula_helpers(self.panel, self.timeline)
-        design = self.source.design(text, panel.locate, cells=False, rows=panel.unsort(rows), helpers=helpers)
+        panel = self.panel
+        design = self.source.design(text, panel.locate, cells=False, rows=panel.unsort(rows))
         return design.values[panel.order], list(design.names)
 
     def _read_opening(self, formula: str | None) -> None:
@@ -112,7 +112,7 @@ class Sample:
         # A loaded model has its designs, but perhaps not the names to evaluate them again.
         if source.rhs == EXOG or not self.is_new:
             return source.rhs
-        helpers, rows = formula_helpers(panel, self.timeline), panel.order[self.opening]
+        helpers, rows = source.functions, panel.order[self.opening]
         terms = Terms(source.rhs, source.table, source.env, helpers)
         lacking = {name for name, value in terms.evaluate(source.table, helpers).items() if _absent(value)[rows].all()}
         kept = [term for term in terms.terms if not any(factor.name() in lacking for factor in term.factors)]

@@ -1,15 +1,10 @@
-"""What came before each choice: the subject's own past, the peers' past, and the formula's helpers."""
-
-from typing import Any
+"""What came before each choice: the subject's own past and the peers' past."""
 
 import numpy as np
-import pandas as pd
-from pandas.api import types
 
 from gamemetrics.core.data import columns as col
 from gamemetrics.core.data.panel import Panel
-from gamemetrics.core.exceptions import check_count
-from gamemetrics.core.typing import Array, Helpers
+from gamemetrics.core.typing import Array
 
 
 class Timeline:
@@ -27,9 +22,9 @@ class Timeline:
         self.slot = panel.slot
         self.size = int(self.slot[-1]) + 1
         self.starts = np.append(self.slot[panel.starts[:-1]], self.size).astype(np.intp)
-        self.age = self.slot - self.starts[panel.history]
+        self.age = panel.age
         slots, row = np.arange(self.size), np.repeat(np.arange(panel.n_rows), panel.gap + 1)
-        self.history, self.moment = panel.history[row], panel.moment[row] - (self.slot[row] - slots)
+        self.history, self.moment = panel.history[row], panel.slot_moment
         self.meeting = slots
         if group is not None:
             # In a gap the group is known only if the history never changes it.
@@ -59,35 +54,3 @@ def peer_means(choice: Array, meeting: Array) -> tuple[Array, Array]:
     ones, chose = (choice == 1).astype(float), (choice >= 0).astype(float)
     others = np.bincount(meeting, chose)[meeting] - chose
     return (np.bincount(meeting, ones)[meeting] - ones) / np.maximum(others, 1), others
-
-
-def formula_helpers(panel: Panel, timeline: Timeline) -> Helpers:
-    """``lag`` and ``subject_mean``, which take and return values in the user's order."""
-
-    def in_panel_order(x: Any, helper: str) -> pd.Series:
-        if np.ndim(x) != 1 or len(x) != panel.n_rows:
-            raise ValueError(f"{helper} takes one column, as in {helper}(x); for a category write C({helper}(x))")
-        series = pd.Series(x).infer_objects().iloc[panel.order].reset_index(drop=True)
-        if types.is_numeric_dtype(series.dtype) or types.infer_dtype(series) == "boolean":
-            return series.astype(float)
-        return series
-
-    def lag(x: Any, periods: int = 1, initial: Any = None) -> Any:
-        series, periods = in_panel_order(x, "lag"), check_count("periods", periods)
-        early = timeline.age < periods
-        source = timeline.spread(np.arange(panel.n_rows))[np.maximum(timeline.slot - periods, 0)]
-        lagged = series.reindex(np.where(early, -1, source)).reset_index(drop=True)
-        if initial is None and types.is_float_dtype(series.dtype):
-            initial = 0.0
-        if initial is not None:
-            known = not isinstance(lagged.dtype, pd.CategoricalDtype) or initial in lagged.cat.categories
-            lagged = (lagged if known else lagged.astype(object)).mask(early, initial)
-        return lagged.iloc[panel.unsort(np.arange(panel.n_rows))].reset_index(drop=True)
-
-    def subject_mean(x: Any) -> Any:
-        series = in_panel_order(x, "subject_mean")
-        if not types.is_float_dtype(series.dtype):
-            raise ValueError("subject_mean takes numbers; for a label write subject_mean(x == 'label')")
-        return pd.Series(panel.unsort(series.groupby(panel.subject).transform("mean").to_numpy()))
-
-    return {"lag": lag, "subject_mean": subject_mean}

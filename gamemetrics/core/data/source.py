@@ -38,7 +38,6 @@ class Source:
         self._env = env
         # The functions that formulas have on this table, which take and return values in the user's order.
         self.functions: Helpers = {}
-        self.helpers: dict[str, Helpers] = {}
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, env: patsy.EvalEnvironment, subset: Any = None) -> "Source":
@@ -137,22 +136,19 @@ class Source:
         *,
         cells: bool = True,
         rows: Array | None = None,
-        helpers: Helpers | None = None,
     ) -> Design:
         """A right side on the user's rows.
 
         ``cells=False`` always gives a design matrix. Only ``rows`` (a mask in the user's order)
-        decide the levels of categories. ``helpers`` are extra functions for the formula; they
-        get and return values in the user's order.
+        decide the levels of categories.
         """
         key = text if cells or text == EXOG else f"linear:{text}"
-        self.helpers[key] = helpers = helpers or self.functions
         if key not in self.designs:
             fitted = self.parent or self
-            terms = Terms(text, fitted.table, fitted.env, fitted.helpers.get(key, helpers))
+            terms = Terms(text, fitted.table, fitted.env, fitted.functions)
             self.designs[key] = build_design(
                 terms,
-                terms.evaluate(self.table, helpers),
+                terms.evaluate(self.table, self.functions),
                 len(self.table),
                 where,
                 cells=cells,

@@ -1,7 +1,8 @@
 """The EWA recursion: criteria, their scores, and logits.
 
 Everything is in reduced parameters, a row per history: phi, rho, n0, lambda, lambda * delta, and
-each action's first-period logit. The state is Y = lambda * N * A, so that logits are Y / N.
+each action's first-period logit. The state is Y = lambda * N * A, so that logits are Y / N. A first-period
+logit below -1e100 stands for minus infinity: the action is never played, however fast attractions decay.
 
 A history takes three passes: the recursion gives all its logits, the choice rule turns them into
 residuals (the criterion's derivatives with respect to the logits), and the recursion's derivatives
@@ -136,6 +137,9 @@ cdef void fill_logits(History* history) noexcept nogil:
         s.logit[j * n] = s.theta[FIRST + j]
         for t in range(1, s.length):
             s.logit[j * n + t] = s.y[j * n + t] * s.over[t]
+        if s.theta[FIRST + j] < -1e100:
+            for t in range(s.length):
+                s.logit[j * n + t], s.y[j * n + t] = s.theta[FIRST + j], 0
         for t in range(s.length, n):
             s.logit[j * n + t] = 0
 

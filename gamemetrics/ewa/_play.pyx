@@ -78,7 +78,9 @@ def play(
                 for _ in range(gap[row]):
                     reinforce(&reduced[h, 0], &work[0], -1, n, &y[h, 0], &weight[h])
                 for j in range(n):
-                    work[j] = reduced[h, FIRST + j] if weight[h] < 0 else y[h, j] / weight[h]
+                    work[j] = reduced[h, FIRST + j]
+                    if weight[h] >= 0 and not work[j] < -1e100:
+                        work[j] = y[h, j] / weight[h]
                 if weight[h] < 0:
                     weight[h] = reduced[h, N0]
                     for j in range(n):

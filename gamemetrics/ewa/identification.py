@@ -26,6 +26,7 @@ def mark_endless_n0(model: EWALikelihood, estimate: Estimate) -> Estimate:
     The likelihood has a limit as n0 grows, while lambda grows or rho and a0 shrink with it. It is
     approached like 1 / n0, so far out on this curved ridge the conditions for a maximum seem to hold.
     """
+    estimate = replace(estimate, rivals=[mark_endless_n0(model, rival) for rival in estimate.rivals])
     parameters = model.parameters
     free = list(zip(parameters.free_slots, np.abs(estimate.params), strict=True))
     open_ended = [(slot, size) for slot, size in free if slot.term is None and np.isinf(slot.bounds[1])]

@@ -14,7 +14,7 @@ from gamemetrics.core.results import Results
 from gamemetrics.core.typing import Array, Kernel
 from gamemetrics.ewa import _kernel, _play
 from gamemetrics.ewa.data import Play, flat_tables
-from gamemetrics.ewa.parametrization import LAMBDA, Parametrization
+from gamemetrics.ewa.parametrization import FIRST, LAMBDA, NEVER, Parametrization
 
 
 class EWALikelihood(PanelModel[Results]):
@@ -24,6 +24,8 @@ class EWALikelihood(PanelModel[Results]):
     form: Parametrization
     actions: list[Any]
     random: str | None
+    # Set on the view that leaves out actions which nobody chose: by history and position, which those are.
+    excluded: Array | None = None
 
     @property
     def arrays(self) -> tuple[Array, Array, Array, Array, Array]:
@@ -32,10 +34,18 @@ class EWALikelihood(PanelModel[Results]):
 
     def keep_histories(self, histories: Array, rows: Array) -> None:
         self.play = self.play.restricted_to(histories, rows)
+        if self.excluded is not None:
+            self.excluded = self.excluded[histories]
+
+    def _reduce(self, values: Array) -> Array:
+        reduced = self.form.reduce(values, self.play.player)
+        if self.excluded is not None:
+            reduced[:, FIRST:][self.excluded] = NEVER
+        return reduced
 
     def evaluate(self, values: Array, *, score: bool, by_row: bool = False, squared: bool = False) -> tuple[Array, Any]:
         player = self.play.player
-        reduced = self.form.reduce(values, player)
+        reduced = self._reduce(values)
         terms, scores = _kernel.criterion(reduced, self.arrays, squared, score, by_row)
         if not score:
             return terms, None
@@ -49,7 +59,7 @@ class EWALikelihood(PanelModel[Results]):
 
     def _at_nodes(self, values: Array, nodes: Array, by_row: bool = False) -> Array:
         """Log-likelihoods for each value of the subject effect."""
-        reduced = self.form.reduce(values, self.play.player)
+        reduced = self._reduce(values)
         return _kernel.conditional(reduced, self.arrays, self._factors(values, nodes), by_row)
 
     def rule(self, values: Array) -> Rule:
@@ -57,7 +67,7 @@ class EWALikelihood(PanelModel[Results]):
 
     def _integrated(self, rule: Rule, values: Array, *, score: bool, by_row: bool = False) -> tuple[Array, Any]:
         panel, player = self.panel, self.play.player
-        reduced, factors = self.form.reduce(values, player), self._factors(values, rule.nodes)
+        reduced, factors = self._reduce(values), self._factors(values, rule.nodes)
         conditional = _kernel.conditional(reduced, self.arrays, factors, False)
         loglike, weights = mixing.posterior(panel, conditional, rule)
         terms = np.zeros(panel.n_histories)
@@ -80,7 +90,7 @@ class EWALikelihood(PanelModel[Results]):
         return self.panel.by_action(per_position, columns, self.actions, absent)
 
     def _logits(self, values: Array) -> Array:
-        return _kernel.logits(self.form.reduce(values, self.play.player), self.arrays)
+        return _kernel.logits(self._reduce(values), self.arrays)
 
     def choice_probabilities(self, values: Array) -> pd.DataFrame:
         logits = self._logits(values)
@@ -123,7 +133,7 @@ class EWALikelihood(PanelModel[Results]):
         play, panel = self.play, self.panel
         if not play.counterfactual:
             raise ValueError("Simulating needs the payoffs of unchosen actions. Build the model with a game and pair=.")
-        reduced = self.form.reduce(values, play.player)
+        reduced = self._reduce(values)
         uniforms = np.where(play.choice >= 0, rng.random(panel.n_rows), -1)
         if self.random is not None:
             effect = rng.standard_normal(panel.n_subjects)[panel.history_subject]

@@ -17,6 +17,9 @@ from gamemetrics.ewa.identification import mark_endless_n0
 from gamemetrics.ewa.likelihood import EWALikelihood
 from gamemetrics.ewa.parametrization import Parametrization
 from gamemetrics.ewa.results import EWAResults
+from gamemetrics.ewa.ridges import along_ridges, at_the_limit
+from gamemetrics.ewa.starts import KINDS, starting_points
+from gamemetrics.ewa.unchosen import find_unchosen
 from gamemetrics.games import Game
 
 
@@ -71,6 +74,7 @@ class EWALearning(EWALikelihood[EWAResults]):
     objectives = (LIKELIHOOD, "msd", *paths.OBJECTIVES)
     derivative_free = paths.OBJECTIVES
     recoded = ("a0", "b0", "omega", "delta", "lambda_delta")
+    default_starts = len(KINDS)
 
     def __init__(
         self,
@@ -144,12 +148,15 @@ class EWALearning(EWALikelihood[EWAResults]):
         return {**super().objective_options(objective, seed, given), **options}
 
     def starting_points(self, n_starts: int, seed: Any) -> list[Array]:
-        starts, free = super().starting_points(n_starts, seed), {slot.parameter for slot in self.parameters.free_slots}
-        if n_starts > 2 and {"n0", "lambda", "phi" if self.form.belief else "rho"} <= free:
-            starts[2] = self.parameters.from_values(self.form.experienced_start())
-        return starts
+        return starting_points(self, n_starts, np.random.default_rng(seed))
 
     def maximize(self, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
         if objective.name in paths.OBJECTIVES:
             return mark_endless_n0(self, paths.maximize(self, objective, starts, search))
-        return mark_endless_n0(self, super().maximize(objective, starts, search))
+        unchosen = find_unchosen(self) if search.maxiter else None
+        estimate = None if unchosen is None else unchosen.maximize(objective, starts, search)
+        if estimate is not None:
+            return estimate
+        straightened, options = along_ridges(objective, search)
+        estimate = mark_endless_n0(self, super().maximize(straightened, starts, options))
+        return at_the_limit(objective, estimate) if search.maxiter else estimate

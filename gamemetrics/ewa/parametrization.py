@@ -11,6 +11,10 @@ from gamemetrics.core.typing import Array
 from gamemetrics.ewa.data import Play
 
 PHI, RHO, N0, LAMBDA, LAMBDA_DELTA, FIRST = range(6)
+# The first-period logit of an action that is never played.
+NEVER = -1e200
+# An initial attraction that lies this many typical payoffs behind the best can stand for minus infinity.
+_OUT_OF_REACH = 1e7
 _POSITIVE = (0.0, math.inf)
 
 
@@ -55,7 +59,7 @@ class Parametrization:
         if random:
             self.parameters.append(Parameter("sigma_lambda", 0.5, _POSITIVE, spread=(0.1, 1.0), off=0.0))
         self._at = {parameter.name: s for s, parameter in enumerate(self.parameters)}
-        self._initial = slice(self._initial_start, len(self.parameters) - random)
+        self.initial = slice(self._initial_start, len(self.parameters) - random)
 
     def _declare_initial(self) -> None:
         """Initial attractions are ``offset + loadings @ initial values``, for each kind of player."""
@@ -73,6 +77,13 @@ class Parametrization:
                 if label in free:
                     self._loadings[k, :n, free.index(label)] = table[:, j] - self._offset[k, :n]
         size = 1.0 if self.identified else self.unit
+        self._out_of_reach = _OUT_OF_REACH * size
+        # Well beyond that, so that it means the same on other data with another typical payoff.
+        self.infinity = float(10 ** math.ceil(math.log10(30 * self._out_of_reach)))
+        # Unless beliefs set them: the structural column of each kind of player's attractions, -1 for the zeros.
+        self.initial_columns = np.full((len(players), width), -1)
+        kind, position, column = np.nonzero(self._loadings)
+        self.initial_columns[kind, position] = self._initial_start + column
         for label in free:
             name = f"{family}({label})"
             if self.from_beliefs:
@@ -90,26 +101,29 @@ class Parametrization:
             for label in free
         }
 
-    def experienced_start(self) -> Array:
-        """Structural values with much prior experience, where the likelihood can have a second maximum."""
-        values = np.array([parameter.start for parameter in self.parameters])
-        values[self._at["n0"]] = 100
-        if not self.belief:
-            values[self._at["rho"]] = 0.98
-        for name in {"lambda", "lambda_delta"} & set(self._at):
-            values[self._at[name]] *= 25
-        return values
-
     def _attractions(self, values: Array, player: Array) -> Array:
         if len(self._offset) == 1:
-            return self._offset[0] + values[:, self._initial] @ self._loadings[0].T
-        return self._offset[player] + np.einsum("hjk,hk->hj", self._loadings[player], values[:, self._initial])
+            return self._offset[0] + values[:, self.initial] @ self._loadings[0].T
+        return self._offset[player] + np.einsum("hjk,hk->hj", self._loadings[player], values[:, self.initial])
+
+    def _relative_attractions(self, values: Array, player: Array) -> tuple[Array, Array | None]:
+        """Initial attractions up to a constant and, if any stands for infinity, which actions they rule out."""
+        attractions = self._attractions(values, player)
+        sizes = np.abs(values[:, self.initial])
+        huge = sizes[sizes > self._out_of_reach]
+        # Only a round power of ten is the mark of infinity. A search may also run this far, while phi or n0 vanish.
+        if not huge.size or not np.isclose(huge, 10 ** np.round(np.log10(huge)), 1e-15, 0).any():
+            return attractions, None
+        signed = np.sign(self.multiplier(values))[:, None] * attractions
+        best = np.where(self.play.columns[player] >= 0, signed, -np.inf).argmax(axis=1, keepdims=True)
+        attractions -= np.take_along_axis(attractions, best, axis=1)
+        return attractions, np.take_along_axis(signed, best, axis=1) - signed > self._out_of_reach
 
     def column(self, values: Array, name: str) -> Array:
         """One structural parameter's values."""
         return values[:, self._at[name]]
 
-    def _multiplier(self, values: Array) -> Array:
+    def multiplier(self, values: Array) -> Array:
         """What turns initial values into first-period logits."""
         if not self.identified:
             return self.column(values, "lambda")
@@ -118,13 +132,20 @@ class Parametrization:
 
     def reduce(self, values: Array, player: Array) -> Array:
         """The kernel's parameters, for players of the given kinds."""
+        attractions, excluded = self._relative_attractions(values, player)
+        reduced = self._with_attractions(values, attractions)
+        if excluded is not None:
+            reduced[:, FIRST:][excluded] = NEVER
+        return reduced
+
+    def _with_attractions(self, values: Array, attractions: Array) -> Array:
         at, reduced = self._at, np.empty((len(values), FIRST + self._offset.shape[1]))
         reduced[:, :LAMBDA_DELTA] = values[:, [at["phi"], at.get("rho", at["phi"]), at["n0"], at["lambda"]]]
         if self.identified:
             reduced[:, LAMBDA_DELTA] = values[:, at["lambda_delta"]]
         else:
             reduced[:, LAMBDA_DELTA] = values[:, at["lambda"]] * values[:, at["delta"]]
-        reduced[:, FIRST:] = self._multiplier(values)[:, None] * self._attractions(values, player)
+        reduced[:, FIRST:] = self.multiplier(values)[:, None] * attractions
         return reduced
 
     def reduce_to_attractions(self, values: Array, player: Array) -> Array:
@@ -132,7 +153,8 @@ class Parametrization:
         if not self.identified:
             values = values.copy()
             values[:, self._at["lambda"]] = 1
-        sensitivity, reduced = self.column(values, "lambda"), self.reduce(values, player)
+        sensitivity = self.column(values, "lambda")
+        reduced = self._with_attractions(values, self._attractions(values, player))
         if (sensitivity == 0).any():
             raise ValueError("At lambda = 0 this parametrization leaves the attractions undefined.")
         reduced[:, LAMBDA:] /= sensitivity[:, None]
@@ -144,12 +166,12 @@ class Parametrization:
         out[:, at["phi"]] = score[:, PHI]
         out[:, at.get("rho", at["phi"])] += score[:, RHO]
         out[:, at["n0"]], out[:, at["lambda"]] = score[:, N0], score[:, LAMBDA]
-        first, multiplier = score[:, FIRST : FIRST + self._offset.shape[1]], self._multiplier(values)
-        by_multiplier = np.einsum("hj,hj->h", first, self._attractions(values, player))
+        first, multiplier = score[:, FIRST : FIRST + self._offset.shape[1]], self.multiplier(values)
+        by_multiplier = np.einsum("hj,hj->h", first, self._relative_attractions(values, player)[0])
         if len(self._offset) == 1:
-            out[:, self._initial] = multiplier[:, None] * (first @ self._loadings[0])
+            out[:, self.initial] = multiplier[:, None] * (first @ self._loadings[0])
         else:
-            out[:, self._initial] = multiplier[:, None] * np.einsum("hj,hjk->hk", first, self._loadings[player])
+            out[:, self.initial] = multiplier[:, None] * np.einsum("hj,hjk->hk", first, self._loadings[player])
         if self.identified:
             out[:, at["lambda_delta"]] = score[:, LAMBDA_DELTA]
             out[:, at["n0"]] -= by_multiplier * multiplier**2

@@ -10,6 +10,7 @@ from gamemetrics.core.exceptions import ConvergenceWarning, IdentificationWarnin
 from gamemetrics.core.output import plotting
 from gamemetrics.core.results import PanelResults
 from gamemetrics.ewa import identification, paths
+from gamemetrics.ewa.unchosen import find_unchosen
 
 _SCORES = {"msd": "MSD", "path_msd": "Path MSD", "path_logscore": "Path log score", "path_block_msd": "Block MSD"}
 
@@ -45,11 +46,20 @@ class EWAResults(PanelResults):
             warn(self._no_response_note(), IdentificationWarning)
         if self.model.random is not None:
             self.check_rule(self.model.rule(self._values))
+        rest, unchosen = self, None if self.objective in paths.OBJECTIVES else find_unchosen(self.model)
+        if unchosen is not None and unchosen.reached(self.params):
+            self.extras["unchosen"] = unchosen.note
+            warn(unchosen.note, ConvergenceWarning)
+            # What else is amiss is judged as in the game without those actions.
+            rest = object.__new__(type(self))
+            vars(rest).update(vars(self))
+            rest.diverging = [name for name in self.diverging if name not in unchosen.names]
+            rest.converged = "no finite maximum" in self.estimate.message and not rest.diverging
         if advice := self._endless_n0_note():
-            runaways = " and ".join(self.diverging)
+            runaways = " and ".join(rest.diverging)
             warn(f"The objective has no finite maximum in {runaways}. {advice}", ConvergenceWarning)
         else:
-            super().check_fit()
+            PanelResults.check_fit(rest)
 
     def _free(self, *parameters: str) -> list[str]:
         """Those of the given parameters or families that are estimated."""
@@ -134,7 +144,8 @@ class EWAResults(PanelResults):
             notes.append(f"Mean of {options['n_paths']} simulated paths with {options['matching']} matching{blocks}.")
         if self.extras["no_response"]:
             notes.append(self._no_response_note())
-        return notes + list(filter(None, (self._sharing_note(), self._endless_n0_note(), self._trade_off_note())))
+        more = (self.extras.get("unchosen"), self._sharing_note(), self._endless_n0_note(), self._trade_off_note())
+        return notes + [note for note in more if note]
 
     def plot_shares(self, ax: Any = None) -> Any:
         """Observed and predicted action shares by period, a panel for each game and role.

@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import gamemetrics as gm
@@ -69,12 +68,6 @@ def test_the_default_fit_is_either_moderate_or_explained():
             outcomes.add("trade-off")
         assert build(data, PENNIES, fixed={"n0": 1}).fit().converged
     assert outcomes == {"runaway", "trade-off"}
-
-
-def test_one_start_assumes_much_prior_experience():
-    model = build(gm.ewa.simulate(RPS, TRUE, n_pairs=2, seed=0), RPS)
-    starts = pd.DataFrame(model.starting_points(model.default_starts, 0), columns=model.param_names)
-    assert ((starts["n0"] > 50) & (starts["rho"] > 0.95)).sum() == 1
 
 
 def test_the_example_data_fit_without_any_advice():

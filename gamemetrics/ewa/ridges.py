@@ -1,0 +1,185 @@
+"""Coordinates in which the likelihood's curved ridges are straight.
+
+Choices reveal lambda / N(t), so lambda must follow every move of rho and n0, and the initial attractions must make up
+for it. A climb in the reported parameters creeps along these curves, and often stops before their end.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from gamemetrics.core.estimation.climbing import Search, climb
+from gamemetrics.core.estimation.estimate import Estimate
+from gamemetrics.core.estimation.likelihood import Holding, Likelihood
+from gamemetrics.core.estimation.objective import Objective
+from gamemetrics.core.estimation.verification import finish, with_bounds
+from gamemetrics.core.parameters.ranges import Region
+from gamemetrics.core.typing import Array
+from gamemetrics.ewa.likelihood import EWALikelihood
+
+# Logits and logarithms are taken this far from the bounds, so that those stay within reach.
+# That of rho at 0 is narrow, because one ridge holds rho * n0 constant.
+_RATE_MARGIN, _RHO_MARGIN, _N0_MARGIN = 0.02, 1e-6, 0.3
+_LARGEST_N0 = 1e6
+_COMPLEX_STEP = 1e-20
+_NEWTON_STEPS = 7
+
+
+def weights(model: EWALikelihood, phi: Array, rho: Array, n0: Array) -> tuple[Array, Array]:
+    """Over a history of average length: the harmonic mean of N(t), and the norm of the first logits' weights.
+
+    The arguments may be complex, for their derivatives.
+    """
+    ones = np.ones(max(model.panel.n_rows // model.panel.n_histories - 1, 1))
+    kept, lasting = (np.cumprod(np.where(abs(rate.real) > 1, 1, rate)[..., None] * ones, -1) for rate in (phi, rho))
+    # N(t) = rho^t n0 + 1 + rho + ... + rho^(t - 1).
+    over = 1 / (lasting * (n0[..., None] - 1) + 1 + lasting.cumsum(axis=-1))
+    return 1 / over.mean(axis=-1), np.sqrt(1 + n0**2 * ((kept * over) ** 2).sum(axis=-1))
+
+
+class Straightened(Likelihood):
+    """An objective in logits of phi and rho, the logarithm of n0, and slopes and leanings per unit of experience."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.model = objective, objective.model
+        form, parameters = self.model.form, self.model.parameters
+        slots, whole = parameters.free_slots, parameters.region
+        kind = np.array([slot.parameter.split("(")[0] for slot in slots])
+        direct = np.array([not slot.term for slot in slots])
+        self._rates = np.isin(kind, ["phi", "rho"]) & direct & (whole.lower >= 0) & (whole.upper <= 1)
+        self._below = np.where(kind == "rho", _RHO_MARGIN, _RATE_MARGIN)[self._rates]
+        self._width = self._below + 1 + _RATE_MARGIN
+        self._n0 = (kind == "n0") & direct & (whole.lower < _LARGEST_N0)
+        # A range that ends at 0 or nowhere looks the same in any unit.
+        unbounded = np.isin(whole.lower, [-np.inf, 0]) & np.isin(whole.upper, [0, np.inf])
+        slopes = np.isin(kind, ["lambda", "lambda_delta"])
+        # A unit is a product of powers of the two weights and 1 + n0, averaged over the histories concerned.
+        self._powers = np.outer(slopes, [1, 0, 0]) + np.outer(kind == "a0", [-1, -1, 0])
+        self._powers = (self._powers + np.outer(kind == "omega", [0, -1, 1])) * (unbounded & direct)[:, None]
+        self._examples = np.unique(parameters.profiles(), return_index=True)[1]
+        ones = np.ones((len(self._examples), len(parameters.structural)))
+        concerned = parameters.chain(parameters.start(), ones, self._examples) != 0
+        self._mean = (concerned / np.maximum(concerned.sum(axis=0), 1)).T
+        rates = ("phi", "phi" if form.belief else "rho", "n0")
+        self._columns = [parameters.structural.index(name) for name in rates]
+        upper = np.where(self._n0, np.minimum(whole.upper, _LARGEST_N0), whole.upper)
+        scale = np.where(self._rates, 1.5, np.where(self._n0, 3.0, whole.scale))
+        self._region = replace(whole, lower=self._stretch(whole.lower), upper=self._stretch(upper), scale=scale)
+
+    @property
+    def region(self) -> Region:
+        return self._region
+
+    @property
+    def nobs(self) -> float:
+        return self.objective.nobs
+
+    def _stretch(self, params: Array) -> Array:
+        point = params.copy()
+        point[self._rates] = special.logit((params[self._rates] + self._below) / self._width)
+        point[self._n0] = np.log(params[self._n0] + _N0_MARGIN)
+        return point
+
+    def _units(self, params: Array) -> tuple[Array, Array]:
+        """Each parameter's unit, and the slopes of the factors' logarithms in phi, rho and n0, by profile."""
+        values = self.model.parameters.values(params)[self._examples][:, self._columns]
+        phi, rho, n0 = values.T[:, None] + 1j * _COMPLEX_STEP * np.eye(3)[:, :, None]
+        logs = np.log([*weights(self.model, phi, rho, n0), n0 + 1])
+        return np.exp((self._powers * (self._mean @ logs.real[:, 0].T)).sum(axis=1)), logs.imag / _COMPLEX_STEP
+
+    def point_of(self, params: Array) -> Array:
+        """The coordinates of reported parameters."""
+        return self.region.project(self._stretch(params) / self._units(params)[0])
+
+    def _unstretch(self, point: Array) -> tuple[Array, Array]:
+        params, slope, share = point.copy(), np.ones(len(point)), special.expit(point[self._rates])
+        params[self._rates] = self._width * share - self._below
+        slope[self._rates] = self._width * share * (1 - share)
+        slope[self._n0] = np.exp(point[self._n0])
+        params[self._n0] = slope[self._n0] - _N0_MARGIN
+        return np.clip(params, self.objective.region.lower, self.objective.region.upper), slope
+
+    def params_at(self, point: Array) -> Array:
+        """The reported parameters at these coordinates."""
+        params = self._unstretch(point)[0]
+        return params * self._units(params)[0]
+
+    def scale_at(self, params: Array) -> Array:
+        """The typical sizes of the reported parameters near ``params``."""
+        return self._units(params)[0] * self._unstretch(self._stretch(params))[1] * self.region.scale
+
+    def value(self, params: Array) -> float:
+        return self.objective.value(self.params_at(params))
+
+    def value_and_gradient(self, params: Array) -> tuple[float, Array]:
+        reported, slope = self._unstretch(params)
+        units, slopes = self._units(reported)
+        reported *= units
+        value, gradient = self.objective.value_and_gradient(reported)
+        # phi, rho and n0 also move the others, through their units.
+        parameters = self.model.parameters
+        pull = np.zeros(parameters.index.shape)
+        by_factor = (self._powers.T * gradient * reported) @ self._mean
+        np.add.at(pull, (self._examples[:, None], self._columns), np.einsum("fh,fch->hc", by_factor, slopes))
+        return value, (gradient * units + parameters.gradient(reported, pull)) * slope
+
+
+@dataclass(frozen=True)
+class _AlongRidges(Objective):
+    """An objective whose starts first climb in the straightened coordinates. ``ends`` collects how those end."""
+
+    search: Search = field(default_factory=Search)
+    ends: list[tuple[float, bool]] = field(default_factory=list)
+
+    def improved(self, start: Array) -> Array:
+        straight, callback = Straightened(self.tuned(start)), self.search.callback
+        search = replace(self.search, callback=callback and (lambda point: callback(straight.params_at(point))))
+        point, value, iterations = climb(straight, straight.point_of(start), search)
+        self.ends.append((value, iterations < search.maxiter))
+        end = self.region.snap(straight.params_at(point))
+        return end if self.value(end) > self.value(start) else start
+
+
+def along_ridges(objective: Objective, search: Search) -> tuple[Objective, Search]:
+    """The objective and options with which each start climbs first in these coordinates and then in the reported ones.
+
+    A climb that has not arrived within a quarter of the default iterations is creeping towards a limit at infinity,
+    as with many actions and few periods. If such a climb leads, further starts could not be ranked against it.
+    """
+    if not any(slot.parameter == "n0" for slot in objective.model.parameters.free_slots):
+        # The ridges are short then, and the detour costs more than it saves.
+        return objective, search
+    if search.method not in ("nm", "powell"):
+        search = replace(search, maxiter=min(search.maxiter, max(search.maxiter, Search.maxiter) // 4))
+    wrapped, further = _AlongRidges(**vars(objective), search=search), search.further
+    return wrapped, replace(search, further=further and (lambda n: further(n) if max(wrapped.ends)[1] else []))
+
+
+@dataclass(frozen=True)
+class _Rescaled(Objective):
+    scale: Any = None
+
+    @property
+    def region(self) -> Region:
+        return replace(super().region, scale=self.scale)
+
+
+def at_the_limit(objective: Objective, estimate: Estimate) -> Estimate:
+    """The estimate with the curvature of the model that it tends to, if n0 has run away.
+
+    Far out on the ridge the initial attractions are tiny, and differences of the usual size would step over them.
+    """
+    slots, names = objective.model.parameters.free_slots, objective.names
+    held = np.array([slot.parameter == "n0" and slot.name in estimate.diverging for slot in slots], dtype=bool)
+    if not held.any():
+        return estimate
+    scale = Straightened(objective).scale_at(estimate.params)
+    section = Holding(_Rescaled(**vars(objective), scale=scale), estimate.params, ~held)
+    rest = finish(section, estimate.params[~held], _NEWTON_STEPS)
+    assert rest.curvature is not None
+    params, curvature = section.widened(rest.params), rest.curvature.embedded(~held, len(held))
+    limit = replace(estimate, params=params, value=rest.value, curvature=curvature)
+    diverging = [name for name in names if name in estimate.diverging + rest.diverging]
+    return with_bounds(limit.with_diverging(diverging), names, objective.region)

@@ -14,7 +14,7 @@ from gamemetrics.core.estimation.objective import Objective
 from gamemetrics.core.exceptions import check_count, check_option, listing
 from gamemetrics.core.parallel import root_seed
 from gamemetrics.core.typing import Array, Columns
-from gamemetrics.hmm import _kernel, labels
+from gamemetrics.hmm import _kernel, labels, limits
 from gamemetrics.hmm.bayes import gibbs
 from gamemetrics.hmm.bayes.results import HMMBayesResults
 from gamemetrics.hmm.data import read_steps
@@ -22,7 +22,7 @@ from gamemetrics.hmm.layout import Layout
 from gamemetrics.hmm.likelihood import ChainLikelihood
 from gamemetrics.hmm.results import HMMResults
 from gamemetrics.hmm.search import expectation_maximization, starting_table
-from gamemetrics.hmm.states import find_actions, read_actions, read_states, read_strategies
+from gamemetrics.hmm.states import TOLERANCE, find_actions, read_actions, read_states, read_strategies
 
 
 class HMMStrategy(ChainLikelihood[HMMResults]):
@@ -115,8 +115,21 @@ class HMMStrategy(ChainLikelihood[HMMResults]):
 
         self.step, self.steps = panel.slot, (*read_steps(panel, choice, len(self.actions), period), len(self.states))
         parameters, shares = self.layout.declare()
+        if fixed is None and not self.source.derived:
+            limits.check_size(self.layout, len(parameters))
         self.declare(parameters, choice, shares=shares)
+        self._refuse_twins()
         self._refuse_impossible()
+
+    def _refuse_twins(self) -> None:
+        """Raise for two states with one strategy, unless ``fixed`` treats them differently."""
+        for j, k in self.layout.states.twins:
+            held = self.held()
+            if np.allclose(held[:, self.layout.swap(j, k)], held, 0, TOLERANCE, equal_nan=True):
+                raise ValueError(
+                    f"The states {self.states[j]!r} and {self.states[k]!r} have the same strategy, so no choice tells "
+                    "them apart. Remove one, or set their transitions apart with fixed=."
+                )
 
     def _refuse_impossible(self) -> None:
         """Raise for the first choice that has probability 0 whatever the free parameters are."""
@@ -152,6 +165,8 @@ class HMMStrategy(ChainLikelihood[HMMResults]):
         return expectation_maximization(self, objective, start)
 
     def maximize(self, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
+        if search.maxiter:
+            limits.check_size(self.layout, len({slot.parameter for slot in self.parameters.free_slots}), self.nobs)
         if objective.weights is None or self.reference is not None:
             return super().maximize(objective, starts, search)
         # Sorting each resample afresh would count a change of order as sampling error.
@@ -184,7 +199,7 @@ class HMMStrategy(ChainLikelihood[HMMResults]):
         burn : int
             Sweeps to discard at the start of each chain.
         chains : int
-            They begin scattered around the maximum-likelihood estimate, so that none is caught in a minor mode.
+            They begin around the highest maximum and its close rivals, so that R-hat can see separate modes.
         seed : int
         priors : dict, optional
             Dirichlet weights (Beta, for two outcomes); 1 everywhere, the default, is uniform. A key is a family

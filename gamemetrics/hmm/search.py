@@ -10,30 +10,51 @@ from gamemetrics.hmm.likelihood import ChainLikelihood
 
 _MOST_STEPS = 15
 _SMALL_GAIN = 0.5
+# The numbers of the declared starts.
+_SPACED, _CYCLING, _ONE_PURE = 0, 1, 2
+_MOST_PURE_STARTS = 6
+
+
+def _declared_starts(layout: Layout) -> int:
+    """How many starts are not random: two, and with estimated states one for each action."""
+    return _ONE_PURE + min(layout.n_actions, _MOST_PURE_STARTS) * (len(layout.states.estimated) > 0)
 
 
 def starting_table(layout: Layout, number: int, rng: np.random.Generator) -> Array:
-    """Start 0 has persistent states, in start 1 only mixed states persist, and the later ones are random.
+    """Sticky and fleeting, near-pure and mixed states in combination.
 
-    Subjects who cycle through pure strategies are rarely found from a start in which those persist.
+    In the first start all states persist. In the second only mixed ones do: subjects who cycle through pure strategies
+    are rarely found otherwise. Then each action in turn has a rare, lasting, near-pure state beside mixed ones, which a
+    search from evenly used states passes by. In the later starts each state is of a random kind.
     """
     k, a, estimated = layout.n_states, layout.n_actions, layout.states.estimated
     strategies, n = layout.states.strategies.copy(), len(estimated)
-    initial, moves = np.full(k, 1 / k), np.full((k, k), 1 / k)
-    if number == 0:
+    entered = np.full(k, 1 / k)
+    initial, moves = entered, np.tile(entered, (k, 1))
+    if number == _SPACED:
         # Evenly spaced along the way from the last action to the first.
         places = (a - 1) * (1 - (np.arange(n) + 0.5) / max(n, 1))
         strategies[estimated] = 0.9 * np.maximum(1 - np.abs(places[:, None] - np.arange(a)), 0) + 0.1 / a
         stay: Array = np.full(k, 0.8)
-    elif number == 1:
+    elif number == _CYCLING:
         # One state leans heavily on each action; any further ones are close to equal mixing.
         weight = np.where(np.arange(n) < a, 0.9, 0.1 * (np.arange(n) // a))[:, None].clip(max=0.9)
         strategies[estimated] = weight * np.eye(a)[-1 - np.arange(n) % a] + (1 - weight) / a
         stay = np.where(strategies.max(axis=1) < 0.9, 0.95, 0.0)
+    elif number < _declared_starts(layout):
+        # A mixed state leans to the same action, or the near-pure one would be drawn into that role.
+        leaning = (number - _ONE_PURE + np.append(0, np.arange(n - 1))) % a
+        weight = np.append(0.99, 0.25 / (1 + np.arange(n - 1) // a))[:, None]
+        strategies[estimated] = weight * np.eye(a)[leaning] + (1 - weight) / a
+        entered[estimated[0]] /= 20
+        initial = entered / entered.sum()
+        moves, stay = np.tile(initial, (k, 1)), np.full(k, 0.9)
     else:
         initial, moves = rng.dirichlet(np.full(k, 3.0)), 0.98 * rng.dirichlet(np.full(k, 0.7), k) + 0.02 / k
-        strategies[estimated] = 0.96 * rng.dirichlet(np.ones(a), n) + 0.04 / a
-        stay = np.where(rng.random(k) < (0.5, 1, 0)[number % 3], rng.uniform(0.5, 0.97, k), 0.0)
+        pure = rng.random((n, 1)) < 0.3
+        mixtures = np.where(rng.random((n, 1)) < 0.5, rng.dirichlet(np.ones(a), n), rng.dirichlet(np.full(a, 8.0), n))
+        strategies[estimated] = 0.96 * np.where(pure, np.eye(a)[rng.integers(a, size=n)], mixtures) + 0.04 / a
+        stay = np.where(rng.random(k) < (0.5, 1, 0, 1)[number % 4], 1 - 10 ** rng.uniform(-2, -0.3, k), 0.0)
     moves = np.diag(stay) + (1 - stay[:, None]) * moves if layout.markov else np.eye(k)
     return np.concatenate([initial, moves.ravel(), strategies.ravel()])
 

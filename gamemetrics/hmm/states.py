@@ -14,6 +14,7 @@ from gamemetrics.games import Game
 from gamemetrics.hmm._kernel import MOST_STATES
 
 TOLERANCE = 1e-8
+WHAT_STATES_COUNTS = "states is the number of strategies, usually 2 to 6, not of subjects or periods. Use fewer."
 Mixture = Mapping[Any, float]
 
 
@@ -29,6 +30,12 @@ class States:
     def estimated(self) -> list[int]:
         """The positions of the states whose strategies are estimated."""
         return np.flatnonzero(np.isnan(self.strategies[:, 0])).tolist()
+
+    @property
+    def twins(self) -> list[tuple[int, int]]:
+        """The pairs of known states that have the same strategy."""
+        pairs = itertools.combinations(range(len(self.names)), 2)
+        return [(j, k) for j, k in pairs if np.abs(self.strategies[j] - self.strategies[k]).max() < TOLERANCE]
 
 
 def read_mixture(given: Any, what: str) -> dict[Any, float]:
@@ -68,7 +75,7 @@ def read_strategies(states: Any) -> dict[Any, dict[Any, float] | None]:
             f"not {states!r}. gamemetrics.hmm.states_from_game(game, role) builds the usual set."
         )
     if len(states) > MOST_STATES:
-        raise ValueError(f"There can be at most {MOST_STATES} states. Use fewer.")
+        raise ValueError(f"There can be at most {MOST_STATES} states. {WHAT_STATES_COUNTS}")
     if len(set(map(str, states))) < len(states):
         raise ValueError(f"Two of the states {listing(states)} print alike. Rename one.")
     return {
@@ -107,14 +114,7 @@ def read_states(strategies: Mapping[Any, Mixture | None], actions: list[Any]) ->
     for k, (name, mixture) in enumerate(strategies.items()):
         if mixture is not None:
             table[k] = mixture_for(mixture, actions, f"State {name!r}")
-    names = list(strategies)
-    for j, k in itertools.combinations(range(len(names)), 2):
-        if np.abs(table[j] - table[k]).max() < TOLERANCE:
-            raise ValueError(
-                f"The states {names[j]!r} and {names[k]!r} have the same strategy, so no choice tells them apart. "
-                "Remove one."
-            )
-    return States(names, actions, table)
+    return States(list(strategies), actions, table)
 
 
 def states_from_game(

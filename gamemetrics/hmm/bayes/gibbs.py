@@ -9,18 +9,22 @@ from typing import Any
 import numpy as np
 
 from gamemetrics.core.data import columns as col
+from gamemetrics.core.estimation.cells import Starts, solve
 from gamemetrics.core.estimation.climbing import Search
+from gamemetrics.core.estimation.estimate import Estimate
 from gamemetrics.core.estimation.objective import Objective
 from gamemetrics.core.exceptions import listing
 from gamemetrics.core.parallel import replication_seed
 from gamemetrics.core.parameters.declarations import unknown_parameter
 from gamemetrics.core.typing import Array
-from gamemetrics.hmm import _sampler, labels
+from gamemetrics.hmm import _sampler, labels, limits
 from gamemetrics.hmm.layout import Row
 from gamemetrics.hmm.likelihood import ChainLikelihood
 
 # Periods sampled between two returns to Python, which then moves the bar and notices Ctrl-C.
 _PERIODS_AT_A_TIME = 1_000_000
+# A mode further below the highest has too little mass to matter, and a chain caught in it would only bias the means.
+_MINOR_MODE = 5.0
 
 
 class Blocks:
@@ -142,6 +146,24 @@ class Blocks:
         return vector
 
 
+def _modes(estimate: Estimate, chains: int) -> list[Array]:
+    """A mode for each chain: the highest, and then its close rivals in turn.
+
+    Rivals in different cells change different parameters, so one chain can try several.
+    """
+    best = estimate.params
+    modes = [best]
+    for rival in estimate.rivals:
+        if rival.value > estimate.value - _MINOR_MODE:
+            changed = rival.params != best
+            room = next((i for i in range(1, len(modes)) if (modes[i] == best)[changed].all()), None)
+            if room is None:
+                modes.append(rival.params)
+            else:
+                modes[room] = np.where(changed, rival.params, modes[room])
+    return [modes[c % len(modes)] for c in range(chains)]
+
+
 def _beginnings(blocks: Blocks, prior: Array, start: Array | None, chains: int, seed: int) -> tuple[list[Array], Array]:
     """Each chain's first vector, and the strategies that each draw's states are matched to."""
     model, layout = blocks.model, blocks.model.layout
@@ -150,17 +172,16 @@ def _beginnings(blocks: Blocks, prior: Array, start: Array | None, chains: int, 
     pivot[:, strategies[:, 0]] = np.arange(layout.n_states)
     needs_pivot = layout.n_actions > 2 and len(layout.states.estimated) > 1
     if start is None or needs_pivot:
-        tries = model.starting_points(model.default_starts, seed) if start is None else [start]
-        mode = blocks.favoured(
-            blocks.vector(model.tables(model.maximize(Objective(model), tries, Search()).params)), prior
-        )
+        tries = Starts(seed=seed) if start is None else Starts([start], 1)
+        found = solve(Objective(model), tries, Search(rivals=start is None))
+        modes = [blocks.favoured(blocks.vector(model.tables(params)), prior) for params in _modes(found, chains)]
         if needs_pivot:
-            pivot[:, strategies] = mode[blocks.index[blocks.profile][:, strategies]]
+            pivot[:, strategies] = modes[0][blocks.index[blocks.profile][:, strategies]]
     if start is not None:
         return [blocks.vector(model.tables(start))] * chains, blocks.vector(pivot)
     others = [blocks.vector(model.tables(params)) for params in model.starting_points(chains + 2, seed)[2:]]
-    scattered = [np.where(np.isnan(blocks.held), 0.85 * mode + 0.15 * other, blocks.held) for other in others]
-    return scattered, blocks.vector(pivot)
+    scattered = np.where(np.isnan(blocks.held), 0.85 * np.array(modes) + 0.15 * np.array(others), blocks.held)
+    return list(scattered), blocks.vector(pivot)
 
 
 @dataclass
@@ -189,6 +210,7 @@ def sample(
     from tqdm.auto import tqdm
 
     blocks, (draws, burn, thin, seed) = Blocks(model), (settings[key] for key in ("draws", "burn", "thin", "seed"))
+    limits.check_sampler(settings, len(blocks.names) + 1)
     prior = blocks.prior(priors)
     swaps = blocks.swaps(prior)
     starts, pivot = _beginnings(blocks, prior, start, settings["chains"], seed)

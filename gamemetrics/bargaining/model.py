@@ -323,6 +323,9 @@ class BargainingBeliefLearning(PanelModel[BargainingResults]):
     def kernel_at(self, values: Array, objective: str) -> Kernel:
         return self.evaluate if self.random is None else partial(self._integrated, self.rule(values))
 
+    def starting_points(self, n_starts: int, seed: Any) -> list[Array]:
+        return prior.starting_points(self.parameters, n_starts, np.random.default_rng(seed))
+
     def unproposed(self) -> dict[int, Any]:
         """The free weights, by position, whose type nobody with that weight proposes."""
         found, proposed = {}, np.zeros((self.panel.n_histories, len(self.types)), dtype=bool)

@@ -10,6 +10,7 @@ from gamemetrics.core.data import columns as col
 from gamemetrics.core.data.panel import Panel
 from gamemetrics.core.exceptions import is_number, listing, plain
 from gamemetrics.core.parameters.declarations import Parameter, Shares
+from gamemetrics.core.parameters.mapping import ParameterMap
 from gamemetrics.core.typing import Array
 
 BURN_IN_PERIODS = 2
@@ -17,6 +18,8 @@ _START_STRENGTH = 5.0
 # At this sigma_s nearly every subject has the strength s0 or never learns. Small samples can favour that limit, and
 # a search towards it needs ever more nodes.
 _WIDEST = 8.0
+# After the default start, as (delta, s0): weak priors that are soon forgotten, and strong ones that last.
+_KINDS = ((0.7, 0.5), (0.02, 50.0))
 
 
 def checked_utility(utility: Mapping[Any, Any]) -> dict[Any, float]:
@@ -108,7 +111,7 @@ def declare(
     held: Any = fixed.get("s0") if hasattr(fixed, "get") else None
     s0: Any = held if is_number(held) and held > 0 else _START_STRENGTH
     parameters = [
-        Parameter("delta", 0.2, (0, 1), spread=(0.02, 0.7), scale=0.3, follows=True),
+        Parameter("delta", 0.2, (0, 1), scale=0.3, follows=True),
         Parameter(
             "lambda", noise, positive, spread=(noise / 2, 3 * noise), scale=noise, margin=1e-6 * noise, follows=True
         ),
@@ -124,3 +127,18 @@ def declare(
         parameters.append(Parameter("mu_s", 0.5, spread=(-1, 2), scale=3.0))
         parameters.append(Parameter("sigma_s", 1.5, (0, _WIDEST), positive, spread=(0.5, 3), scale=2.0, off=0.0))
     return parameters, shares
+
+
+def starting_points(parameters: ParameterMap, n_starts: int, rng: np.random.Generator) -> list[Array]:
+    """The default start, then quick and slow learners with priors, noise and spreads at random."""
+    starts, names = [parameters.start()], parameters.structural
+    forgetting, strength = names.index("delta"), names.index("s0")
+    weights = [s for s, name in enumerate(names) if name.startswith("w0(")]
+    for i in range(n_starts - 1):
+        values = parameters.values(parameters.start(rng))
+        beliefs = values[:, weights] / values[:, [strength]]
+        values[:, [forgetting, strength]] = _KINDS[i] if i < len(_KINDS) else (rng.random(), 10 ** rng.uniform(-1, 2))
+        if "s0" not in parameters.fixed:
+            values[:, weights] = beliefs * values[:, [strength]]
+        starts.append(parameters.from_values(values))
+    return starts

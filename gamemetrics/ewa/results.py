@@ -52,7 +52,7 @@ class EWAResults(PanelResults):
             warn(unchosen.note, ConvergenceWarning)
             # What else is amiss is judged as in the game without those actions.
             rest = object.__new__(type(self))
-            vars(rest).update(vars(self))
+            rest.__dict__.update(vars(self))
             rest.diverging = [name for name in self.diverging if name not in unchosen.names]
             rest.converged = "no finite maximum" in self.estimate.message and not rest.diverging
         if advice := self._endless_n0_note():

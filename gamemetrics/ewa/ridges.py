@@ -73,6 +73,16 @@ class Straightened(Likelihood):
         return self._region
 
     @property
+    def names(self) -> list[str]:
+        return self.objective.names
+
+    def weighted(self, weights: Array, by_row: bool) -> "Straightened":
+        return Straightened(self.objective.weighted(weights, by_row))
+
+    def scores(self, params: Array, by_row: bool) -> Array:
+        raise NotImplementedError("These coordinates serve the climb alone; inference uses the reported parameters.")
+
+    @property
     def nobs(self) -> float:
         return self.objective.nobs
 

@@ -4,7 +4,7 @@ import difflib
 import inspect
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -74,6 +74,11 @@ def listing(items: Iterable[Any], most: int = 12) -> str:
     shown = [repr(plain(item)) for item in items]
     more = f", ... ({len(shown)} in all)" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
+
+
+def some_of(names: Sequence[str], most: int = 8) -> str:
+    """Parameters' names for a message, cut short after ``most``."""
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
 def suggest(name: Any, known: Iterable[Any]) -> str:

@@ -98,7 +98,7 @@ class PathCriterion:
         assert play.seats is not None
         self.model, self.name, self.block_size = model, objective.name, objective.options.get("block_size")
         kind = col.combine([play.player, model.parameters.profiles()])
-        time = panel.moment - panel.moment[panel.starts[:-1]][panel.history]
+        time = panel.age
         self.examples = col.first_rows(kind)
         self.cells = (kind[panel.history], time, play.choice)
 

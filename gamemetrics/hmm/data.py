@@ -1,23 +1,15 @@
 """Choices as the kernels take them."""
 
-from typing import Any
-
 import numpy as np
 
 from gamemetrics.core.data.panel import Panel
 from gamemetrics.core.typing import Array
 
 
-def read_steps(panel: Panel, choice: Array, n_actions: int, period: Any) -> tuple[Array, Array]:
+def read_steps(panel: Panel, choice: Array, n_actions: int) -> tuple[Array, Array]:
     """Where each history starts, and a symbol for each step: the action, or ``n_actions`` for none."""
     # The kernels take a step for every period, so a gap becomes periods without a choice.
     step = panel.slot
-    if step[-1] > max(20 * panel.n_rows, 10_000_000):
-        raise ValueError(
-            f"The gaps in {period!r} add up to {panel.gap.sum()} periods for {panel.n_rows} rows (first: before "
-            f"{panel.where(int(np.argmax(panel.gap > 0)))}). If it holds time stamps, number each subject's "
-            "periods 1, 2, ... instead."
-        )
     symbols = np.full(step[-1] + 1, n_actions, dtype=np.intc)
     symbols[step[choice >= 0]] = choice[choice >= 0]
     starts = np.append(step[panel.starts[:-1]], len(symbols)).astype(np.intp)

@@ -113,7 +113,7 @@ class HMMStrategy(ChainLikelihood[HMMResults]):
         ]
         self.layout = Layout(read, transitions == "markov", constrained)
 
-        self.step, self.steps = panel.slot, (*read_steps(panel, choice, len(self.actions), period), len(self.states))
+        self.step, self.steps = panel.slot, (*read_steps(panel, choice, len(self.actions)), len(self.states))
         parameters, shares = self.layout.declare()
         if fixed is None and not self.source.derived:
             limits.check_size(self.layout, len(parameters))

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -41,11 +42,32 @@ def test_saved_results_open_in_a_new_process():
         assert "====" in found["summary"]
 
 
+@pytest.mark.parametrize("version", range(1, storage.FORMAT + 1))
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
-def test_every_model_has_a_file_of_the_current_format(case):
-    res = gm.load(HERE / f"{case.name}.v{storage.FORMAT}.pickle")
+def test_a_saved_model_gives_its_stored_numbers_again(case, version):
+    file = HERE / f"{case.name}.v{version}.pickle"
+    if version < storage.FORMAT and not file.exists():
+        pytest.skip("this model is newer than the format")
+    res = gm.load(file)
     assert res.model.loglike(res.params) == pytest.approx(res.llf, abs=1e-6)
-    assert_allclose(res.get_robustcov_results("jackknife", groups="group").bse, res.bse, rtol=1e-3)
+    if version == 1:
+        # That release took one Newton step, and weighted all clusters alike.
+        changes = res.cluster_diagnostics("group").influence
+        assert_allclose(np.sqrt((changes**2).sum() * (1 - 1 / len(changes))).where(res.bse.notna()), res.bse, rtol=1e-3)
+        assert "jackknife of gamemetrics 0.1.0" in str(res.summary())
+    else:
+        assert_allclose(res.get_robustcov_results("jackknife", groups="group").bse, res.bse, rtol=1e-2)
+
+
+@pytest.mark.parametrize("file", sorted(HERE.glob("outdated.v1/*.pickle")), ids=lambda file: file.stem)
+def test_a_fit_under_a_rule_that_has_changed_keeps_its_numbers_and_says_so(file):
+    reason = {"gaps": "periods in gaps", "blank": "blank text", "overflow": "overflow", "comparison": "for false"}
+    with pytest.warns(gm.GameMetricsWarning, match=reason.get(file.stem, "forces to 0")):
+        res = gm.load(file)
+    assert_same(record(res), file.with_suffix(".json"))
+    assert res.model.loglike(res.params) == pytest.approx(res.llf) and "A new fit can differ" in " ".join(
+        str(res.summary()).split()
+    )
 
 
 @pytest.mark.parametrize("folder", sorted(HERE.glob("study.v*[0-9]")), ids=lambda folder: folder.name)

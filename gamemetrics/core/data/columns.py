@@ -192,13 +192,18 @@ def key_codes(
     parts = []
     for name in names:
         column = get_column(table, name, keyword)
-        codes, labels = factorize(_in_time_order(column, where) if time else column)
+        labels: Any
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind == "M":
+            # Time stamps can be as many as the rows, and are slow to list.
+            codes, labels = pd.factorize(column, sort=True)
+        else:
+            codes, labels = factorize(_in_time_order(column, where) if time else column)
+            refuse_lookalikes(name, labels, keyword)
         if (codes < 0).any():
             raise ValueError(
                 f"{keyword}: column {name!r} is missing at {where(int(np.argmax(codes < 0)))} "
                 f"({int((codes < 0).sum())} such rows). Fill it in or remove those rows."
             )
-        refuse_lookalikes(name, labels, keyword)
         parts.append((codes, pd.Index(labels, name=name, tupleize_cols=False)))
     if len(parts) == 1:
         return parts[0]

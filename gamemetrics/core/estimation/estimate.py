@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gamemetrics.core.estimation.curvature import Curvature
+from gamemetrics.core.exceptions import some_of
 from gamemetrics.core.typing import Array
 
 SAME_VALUE = 1e-3
@@ -42,8 +43,8 @@ class Estimate:
         errors = np.full(len(names), np.inf)
         for one in (self, other):
             if one.curvature is not None:
-                errors = np.minimum(errors, np.where(np.isin(names, one.diverging), np.inf, one.curvature.errors))
-        gap = np.abs(self.params - other.params)
+                errors = np.minimum(errors, one.curvature.errors)
+        gap = np.where(np.isin(names, self.diverging + other.diverging), 0, np.abs(self.params - other.params))
         on_opposite_bounds = np.isin(names, self.at_bound) & np.isin(names, other.at_bound) & (gap > 1e-6)
         return np.where(on_opposite_bounds, np.inf, gap / errors)
 
@@ -62,7 +63,7 @@ class Estimate:
         """This estimate, marked as having no finite maximum in ``names`` if there are any."""
         if not names:
             return self
-        message = f"not converged: there is no finite maximum in {', '.join(names)}"
+        message = f"not converged: there is no finite maximum in {some_of(names)}"
         return replace(self, converged=False, message=message, diverging=names)
 
     def print_progress(self) -> None:

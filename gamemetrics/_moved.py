@@ -22,6 +22,7 @@ MODULES = {
     "core.storage": "core.output.storage",
     "core.summary": "core.output.tables",
     "hmm.bayes_results": "hmm.bayes.results",
+    "hmm.forecast": "core.output.forecast",
     "qre.cyclic": "cyclic.model",
     "qre.forms": "games.forms",
     "qre.inequality_results": "cyclic.results",

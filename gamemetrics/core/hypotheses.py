@@ -221,6 +221,11 @@ class Inference(Intervals):
                 f"{len(self.param_names)}. Call larger.compare_lr_test(smaller); for models that are not nested "
                 "use vuong."
             )
+        if self.extras.get("classes") != restricted.extras.get("classes"):
+            raise ValueError(
+                "The likelihood ratio for the number of classes is not chi-square, since an empty class has no "
+                "parameters to estimate. Use gm.compare(fits, folds=10), or BIC."
+            )
         if reason := self._why_not_nested(restricted):
             raise ValueError(f"The two models are not nested: {reason}. Compare them with vuong.")
         on_bound, off = 0, self.declarations()["off"]

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from statsmodels.base.model import GenericLikelihoodModel
 
 from gamemetrics.core.data.choices import Choices
@@ -65,6 +66,8 @@ class PanelModel(Rebuilding, FirstReleaseHooks, GenericLikelihoodModel, Generic[
     default_starts: int = 5
     # Parameters, or families of them, that another variant of the model can express by other names.
     recoded: ClassVar[tuple[str, ...]] = ()
+    # In a binary model, the map from the probability of a 1 to the index.
+    to_index: Any = special.logit
     # The hook ``keep_histories(self, histories, rows)``, with which cells are solved one by one. On a view whose panel
     # and parameters are already cut down, it replaces the family's own arrays by their slices at these two masks.
     keep_histories: Any = None
@@ -155,7 +158,7 @@ class PanelModel(Rebuilding, FirstReleaseHooks, GenericLikelihoodModel, Generic[
             self.history_design,
             source.rhs if follows_rhs else None,
             keywords.get("vary") if vary is ... else vary,
-            *map(keywords.get, ("fixed", "bounds")),
+            *map(keywords.get, ("fixed", "bounds", "tied")),
             hold_forced=not source.first_release,
         )
         main = source.designs.get(source.rhs) if follows_rhs else None
@@ -176,6 +179,11 @@ class PanelModel(Rebuilding, FirstReleaseHooks, GenericLikelihoodModel, Generic[
         self.formula = None if source.rhs == EXOG else f"{source.outcome} ~ {source.rhs}"
         self.data.frame = source.table
         self._name_parameters()
+
+    @property
+    def family(self) -> type:
+        """The class that builds this model."""
+        return type(self)
 
     def initialize(self) -> None:
         """Nothing to do: statsmodels' version would count the columns of exog as parameters."""
@@ -282,6 +290,10 @@ class PanelModel(Rebuilding, FirstReleaseHooks, GenericLikelihoodModel, Generic[
         """The conventional one among parameter vectors with the same likelihood."""
         return params
 
+    def choice_sets(self) -> Array:
+        """A code per panel row, equal for rows that choose among the same actions in the same game and role."""
+        return np.zeros(self.panel.n_rows, dtype=np.intp)
+
     def regressors(self, values: Array) -> tuple[Array, Array] | None:
         """In a model with an index: its derivatives with respect to the values, and the panel rows that have one."""
         return None
@@ -315,6 +327,17 @@ class PanelModel(Rebuilding, FirstReleaseHooks, GenericLikelihoodModel, Generic[
     def score(self, params: Any) -> Array:
         """The analytic gradient of the log-likelihood."""
         return Objective(self).gradient(self.parameters.vector(params))
+
+    def log_chances(self, probabilities: Any) -> Array:
+        """Per panel row, the log of what ``predict`` gave its choices; 0 where there is no likelihood term."""
+        table = probabilities.to_numpy()[self.panel.order]
+        if table.ndim == 1:
+            chances = np.where(self.choice == 1, table, 1 - table)
+        else:
+            column = self.panel.coded(self.source.outcome, "formula", list(probabilities.columns), "an action")
+            chances = table[np.arange(len(table)), column]
+        with np.errstate(divide="ignore"):
+            return self.choices_per_row() * np.log(np.where(self.used, chances, 1))
 
     def _per_unit(self, values: Array, labels: Any) -> Any:
         if self.factors_by_row:

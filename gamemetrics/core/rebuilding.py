@@ -119,7 +119,12 @@ class Rebuilding:
             content["facts"]["outdated"] = legacy.outdated(model, content["covariance"]["kind"])
             if "report" in content["cache"]:
                 content["cache"]["report"]["notes"] += content["facts"]["outdated"]
-        return cls.results_class.from_state(cls, model, content)
+        return cls.results_for(content).from_state(cls, model, content)
+
+    @classmethod
+    def results_for(cls, content: dict[str, Any]) -> Any:
+        """The class of the results that a file holds."""
+        return cls.results_class
 
     def __reduce__(self) -> Any:
         return self.from_state, (self.to_state(),)

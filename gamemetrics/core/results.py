@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodResultsWrapper
 
+from gamemetrics.core.data.columns import combine
 from gamemetrics.core.estimation.cells import as_fit
 from gamemetrics.core.estimation.estimate import Estimate
 from gamemetrics.core.estimation.mixing import Rule
@@ -25,6 +26,7 @@ from gamemetrics.core.hypotheses import Inference
 from gamemetrics.core.inference.covariance import Covariance, estimate_covariance
 from gamemetrics.core.inference.request import Request, read_request
 from gamemetrics.core.output import fit_summary, storage
+from gamemetrics.core.output.forecast import Forecast, forecast
 from gamemetrics.core.output.tables import Summary, Summary2
 from gamemetrics.core.typing import Array
 
@@ -103,7 +105,7 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
         # What a family computed after the fit and wants saved.
         self.extras = extras
         self._cache: dict[str, Any] = dict(cache or {})
-        self.model_class = model_class or type(model)
+        self.model_class = model_class or getattr(model, "family", type(model))
         self.param_names: list[str] = facts["names"]
         self.params, self.scale, self.k_constant = estimate.params, 1.0, 0
         self.objective, self.objective_value = facts["objective"], estimate.value
@@ -135,7 +137,7 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
         """Wrapped results for a new estimate, with the warnings that it calls for."""
         model = objective.model
         facts = {
-            "model": type(model).__name__,
+            "model": model.family.__name__,
             "outcome": str(model.source.outcome),
             "names": list(model.param_names),
             "fixed": model.parameters.fixed,
@@ -205,6 +207,22 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
         return self.objective_value if self.objective == LIKELIHOOD else np.nan
 
     @property
+    def llnull(self) -> float:
+        """The log-likelihood with constants only: each action at its observed frequency in its game and role."""
+        if "llnull" not in self._cache:
+            model = self.model
+            sets, counts = model.choice_sets()[model.used], model.choices_per_row()[model.used]
+            entry = combine([sets, model.choice[model.used]])
+            shares = np.bincount(entry, counts)[entry] / np.bincount(sets, counts)[sets]
+            self._cache["llnull"] = float(counts @ np.log(shares))
+        return self._cache["llnull"]
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo R-squared. It is negative for a model that fits worse than constants."""
+        return 1 - self.llf / self.llnull if self.llnull else np.nan
+
+    @property
     def aic(self) -> float:
         """Akaike's information criterion."""
         return -2 * self.llf + 2 * self.df_model
@@ -247,6 +265,36 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
     def predict(self, exog: Any = None, **keywords: Any) -> Any:
         """One-step-ahead choice probabilities, for the fitted data or for a table of whole histories."""
         return self.model.predict(self.params, exog, **keywords)
+
+    def predict_on(self, model: Any) -> Any:
+        """What ``predict`` gives for this model on another table."""
+        return model.predict(self.params)
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The linear predictor, as in statsmodels' discrete models; ``predict`` gives probabilities.
+
+        It is the index that gives the one-step-ahead probability of a 1, or each action's log odds against the first.
+        """
+        chances = self.predict()
+        if chances.ndim == 1:
+            return self.model.to_index(chances).rename("fittedvalues")
+        with np.errstate(divide="ignore"):
+            logs = np.log(chances.to_numpy())
+        first = logs[np.arange(len(logs)), np.isfinite(logs).argmax(axis=1)]
+        return pd.DataFrame(logs - first[:, None], chances.index, chances.columns)
+
+    def forecast(self, holdout: Any, **keywords: Any) -> Forecast:
+        """One-step-ahead forecasts of rows that the fit has not seen, and their log-likelihood.
+
+        Parameters
+        ----------
+        holdout : DataFrame
+            Later periods of the fitted subjects, whose histories continue, or new subjects.
+        **keywords
+            Constructor keywords that differ for the hold-out, such as its ``feedback``.
+        """
+        return forecast(self, holdout, **keywords)
 
     def simulate(self, seed: Any = None) -> pd.DataFrame:
         """The data with new choices drawn from the fitted model."""
@@ -311,6 +359,7 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
             self.summary_text()
             self.fingerprint()
             self.declarations()
+            self.llnull  # noqa: B018
             clusters = [
                 replace(way, codes=np.zeros(0, int), labels=list(range(len(way)))) for way in self.covariance.clusters
             ]
@@ -329,7 +378,7 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
             "use_t": self.use_t,
             "facts": self.facts,
             "extras": self.extras,
-            "cache": {} if has_data else {key: self._cache[key] for key in ("report", "fingerprint", "layout")},
+            "cache": {} if has_data else self._cache,
         }
         return storage.pack(self.facts["model"], content)
 

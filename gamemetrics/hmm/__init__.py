@@ -1,10 +1,10 @@
 """A hidden Markov model of pure and mixed strategy play (Shachat, Swarthout and Wei 2014)."""
 
+from gamemetrics.core.output.forecast import Forecast
 from gamemetrics.hmm.bayes.results import HMMBayesResults
 from gamemetrics.hmm.chain import limiting_distribution
 from gamemetrics.hmm.comparison import compare_forecasts
 from gamemetrics.hmm.descriptive import pooled_tests, subject_tests
-from gamemetrics.hmm.forecast import Forecast
 from gamemetrics.hmm.model import HMMStrategy
 from gamemetrics.hmm.results import HMMResults
 from gamemetrics.hmm.simulation import simulate

@@ -10,7 +10,6 @@ from gamemetrics.core.data.clusters import group_sums
 from gamemetrics.core.data.columns import as_names
 from gamemetrics.core.exceptions import InferenceWarning, check_option, listing, suggest, warn
 from gamemetrics.core.typing import Array
-from gamemetrics.hmm.forecast import log_chances
 from gamemetrics.hmm.model import HMMStrategy
 from gamemetrics.hmm.states import mixture_for
 
@@ -157,3 +156,9 @@ def _own_frequencies(model: HMMStrategy, late: Array, smoothing: float) -> Array
             InferenceWarning,
         )
     return shares
+
+
+def log_chances(probabilities: Array, choice: Array) -> Array:
+    """The log probability of each row's choice; 0 where there is none."""
+    with np.errstate(divide="ignore"):
+        return np.where(choice >= 0, np.log(probabilities[np.arange(len(choice)), choice]), 0.0)

@@ -47,6 +47,8 @@ class HMMStrategy(ChainLikelihood[HMMResults]):
     vary, fixed, bounds : optional
         Which parameters follow a formula, which are held, and their ranges. ``fixed`` and ``bounds`` take
         any entry of the tables, such as ``"P(EM->EM)"``.
+    tied : dict, optional
+        Parameters, cells or entries that equal others, and leave ``params``.
     missing : {"warn", "raise"}
         What to do about missing choices and gaps.
 
@@ -75,6 +77,7 @@ class HMMStrategy(ChainLikelihood[HMMResults]):
         vary: Any = None,
         fixed: Mapping[str, float] | None = None,
         bounds: Mapping[str, Any] | None = None,
+        tied: Mapping[str, str] | None = None,
         missing: str = "warn",
         **unknown: Any,
     ) -> None:
@@ -90,6 +93,7 @@ class HMMStrategy(ChainLikelihood[HMMResults]):
             vary=vary,
             fixed=fixed,
             bounds=bounds,
+            tied=tied,
             missing=missing,
             **unknown,
         )
@@ -111,6 +115,7 @@ class HMMStrategy(ChainLikelihood[HMMResults]):
         constrained = [
             key for given in (fixed, bounds) if isinstance(given, Mapping | pd.Series) for key in dict(given)
         ]
+        constrained += [name for pair in tied.items() for name in pair] if isinstance(tied, Mapping) else []
         self.layout = Layout(read, transitions == "markov", constrained)
 
         self.step, self.steps = panel.slot, (*read_steps(panel, choice, len(self.actions)), len(self.states))

@@ -30,9 +30,6 @@ class HMMResults(StateTables, PanelResults):
     def _row_probabilities(self, kind: str) -> tuple[Array, Array]:
         return self.model.probabilities(self._tables, kind)
 
-    def predict_on(self, model: Any) -> pd.DataFrame:
-        return model.predict(self.params)
-
     def _with_spread(self, statistic: Statistic, histories: Array, alpha: float) -> pd.DataFrame:
         table = self.delta_method(
             lambda params: statistic(self.model.tables(np.asarray(params))[histories]), alpha=alpha

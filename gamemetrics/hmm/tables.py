@@ -9,9 +9,9 @@ import pandas as pd
 from gamemetrics.core.data import columns as col
 from gamemetrics.core.exceptions import IdentificationWarning, warn
 from gamemetrics.core.output import plotting
+from gamemetrics.core.output.forecast import Forecast, forecast
 from gamemetrics.core.typing import Array
 from gamemetrics.hmm import chain
-from gamemetrics.hmm.forecast import Forecast, forecast
 
 # Maps a stack of tables to a row of values for each.
 Statistic = Callable[[Array], Array]

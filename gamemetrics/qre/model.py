@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gamemetrics.core.classes.model import HasClasses
 from gamemetrics.core.data import columns as col
 from gamemetrics.core.data.counts import read_counts
 from gamemetrics.core.data.seats import read_seats
@@ -35,7 +36,7 @@ from gamemetrics.qre.selection import ALL, CONNECTED, PRINCIPAL, RULES, Equilibr
 _STARTS = 5
 
 
-class LogitQRE(PanelModel[LogitQREResults]):
+class LogitQRE(HasClasses, PanelModel[LogitQREResults]):
     """The logit quantal response equilibrium of one game or several.
 
     ``fit()`` is maximum likelihood. ``fit(objective="empirical")`` lets players respond to the
@@ -70,6 +71,10 @@ class LogitQRE(PanelModel[LogitQREResults]):
         population plays the one that fits it best.
     vary, fixed, bounds : optional
         Which parameters follow a formula (by default lambda), which are held, and their ranges.
+    tied : dict, optional
+        Parameters, cells or entries that equal others, and leave ``params``.
+    classes : int, optional
+        Latent classes of subjects. Each plays the equilibrium of its own parameters.
     missing : {"warn", "raise"}
         What to do about missing choices.
     """
@@ -99,6 +104,8 @@ class LogitQRE(PanelModel[LogitQREResults]):
         vary: Any = None,
         fixed: Mapping[str, float] | None = None,
         bounds: Mapping[str, Any] | None = None,
+        tied: Mapping[str, str] | None = None,
+        classes: int | None = None,
         missing: str = "warn",
         **unknown: Any,
     ) -> None:
@@ -118,6 +125,8 @@ class LogitQRE(PanelModel[LogitQREResults]):
             vary=vary,
             fixed=fixed,
             bounds=bounds,
+            tied=tied,
+            classes=classes,
             missing=missing,
             **unknown,
         )
@@ -356,6 +365,9 @@ class LogitQRE(PanelModel[LogitQREResults]):
     def from_state(cls, state: dict[str, Any]) -> Any:
         # A file from before there was a choice of branches was fitted on the principal one.
         return super().from_state({**state, "keywords": {"branches": PRINCIPAL, **state["keywords"]}})
+
+    def choice_sets(self) -> Array:
+        return col.combine([self._seats.game, self._seats.role])
 
     def treatments(self) -> list[Array]:
         return [*super().treatments(), self.matching.seats.game]

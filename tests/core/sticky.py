@@ -23,6 +23,7 @@ class Sticky(PanelModel):
         vary=None,
         fixed=None,
         bounds=None,
+        tied=None,
         missing="warn",
         **unknown,
     ):
@@ -36,6 +37,7 @@ class Sticky(PanelModel):
             fixed=fixed,
             bounds=bounds,
             missing=missing,
+            tied=tied,
             **unknown,
         )
         self.y = self.panel.coded(self.source.outcome, "formula", [0, 1], "binary")

@@ -12,7 +12,7 @@ from gamemetrics.core.typing import Helpers
 
 
 def formula_helpers(panel: Panel) -> Helpers:
-    """``lag`` and ``subject_mean``, which take and return values in the user's order."""
+    """``lag``, ``subject_mean`` and ``first_period``, which take and return values in the user's order."""
 
     def in_panel_order(x: Any, helper: str) -> pd.Series:
         if np.ndim(x) != 1 or len(x) != panel.n_rows:
@@ -42,4 +42,7 @@ def formula_helpers(panel: Panel) -> Helpers:
             raise ValueError("subject_mean takes numbers; for a label write subject_mean(x == 'label')")
         return pd.Series(panel.unsort(series.groupby(panel.subject).transform("mean").to_numpy()))
 
-    return {"lag": lag, "subject_mean": subject_mean}
+    def first_period() -> Any:
+        return pd.Series(panel.unsort(panel.age == 0), dtype=float)
+
+    return {"lag": lag, "subject_mean": subject_mean, "first_period": first_period}

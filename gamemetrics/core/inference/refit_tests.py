@@ -167,7 +167,7 @@ class EqualityByRefit:
         # Across one factor, labels move only between cells that agree in the others.
         sets = next(iter(self.null.values())).sets
         side = {slot.cell: i for i, members in enumerate(sets) for slot in members}
-        stratum = combine([stratum, np.array([side[name] for name in designs[0].names])[labels]])
+        stratum = combine([stratum, np.array([side.get(name, 0) for name in designs[0].names])[labels]])
         total = math.prod(_count_arrangements(labels[stratum == s]) for s in np.unique(stratum))
         if total == 1:
             raise ValueError(f"strata={strata!r} leaves no labels to exchange. Each stratum needs several treatments.")

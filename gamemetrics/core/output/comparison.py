@@ -8,9 +8,14 @@ import pandas as pd
 from scipy import special
 
 from gamemetrics.core.data.choices import matched_rows
-from gamemetrics.core.data.clusters import group_sums
+from gamemetrics.core.data.clusters import Clusters, as_clusters, find_strata, group_sums
+from gamemetrics.core.data.columns import combine
+from gamemetrics.core.estimation.cells import as_fit
+from gamemetrics.core.exceptions import check_count
+from gamemetrics.core.inference.cross_validation import assign_folds, fit_without_folds
 from gamemetrics.core.output.outcomes import HypothesisTest
 from gamemetrics.core.output.tables import Summary, number
+from gamemetrics.core.typing import Array
 
 
 class Comparison(Summary):
@@ -21,10 +26,11 @@ class Comparison(Summary):
     params, bse : DataFrame
         A column per fit.
     statistics : DataFrame
-        A row per fit: log-likelihood, AIC, BIC, counts and convergence.
+        A row per fit: log-likelihood, AIC, BIC, counts and convergence. With ``folds``, also ``holdout_llf``, its
+        ``rank``, and ``holdout_se``, the standard error of its distance from the best.
     """
 
-    def __init__(self, fits: Mapping[str, Any]) -> None:
+    def __init__(self, fits: Mapping[str, Any], holdout: pd.DataFrame | None = None, *how: str) -> None:
         self.params = pd.concat({name: fit.params for name, fit in fits.items()}, axis=1, sort=False)
         self.bse = pd.concat({name: fit.bse for name, fit in fits.items()}, axis=1, sort=False)
         keys = ("llf", "aic", "bic", "df_model", "nobs", "n_subjects", "n_clusters", "cov_type", "converged")
@@ -40,7 +46,13 @@ class Comparison(Summary):
             if not all(map(pd.isna, values)):
                 rows.append(["" if pd.isna(v) else f"{v:.2f}" if isinstance(v, float) else str(v) for v in values])
                 stubs.append(label)
-        notes = ["Standard errors in parentheses."]
+        if holdout is not None:
+            self.statistics = self.statistics.join(holdout)
+            rows.append([f"{value:.2f}" for value in holdout["holdout_llf"]])
+            rows.append(["" if np.isnan(value) else f"({value:.2f})" for value in holdout["holdout_se"]])
+            rows.append(list(map(str, holdout["rank"])))
+            stubs += ["Hold-out log-lik.", "(of gap to best)", "Rank"]
+        notes = ["Standard errors in parentheses.", *how]
         if not all(fit.has_same_choices(next(iter(fits.values()))) for fit in fits.values()):
             notes.append("The fits use different choices, so their likelihoods, AIC and BIC cannot be compared.")
         super().__init__("", {}, [pd.DataFrame(rows, stubs, list(fits))], notes)
@@ -61,7 +73,15 @@ def _check_results(fits: Sequence[Any], caller: str) -> None:
         raise TypeError(f"{caller} takes results of gamemetrics' likelihood models, as returned by fit().")
 
 
-def compare(results: Sequence[Any] | Mapping[Any, Any], names: Sequence[Any] | None = None) -> Comparison:
+def compare(
+    results: Sequence[Any] | Mapping[Any, Any],
+    names: Sequence[Any] | None = None,
+    *,
+    folds: int | None = None,
+    groups: Any = None,
+    seed: Any = 0,
+    n_jobs: int | None = None,
+) -> Comparison:
     """Set fits side by side.
 
     Parameters
@@ -69,6 +89,13 @@ def compare(results: Sequence[Any] | Mapping[Any, Any], names: Sequence[Any] | N
     results : list or dict of results
     names : list, optional
         Column headings; by default the dict's keys, or (1), (2), ...
+    folds : int, optional
+        Also rank the fits by hold-out likelihood: each is refitted this many times, without a share of the clusters,
+        and scored on those. Folds are balanced across treatments, and the same for every fit.
+    groups : optional
+        The clusters for ``folds``: by default those of a fit's covariance, else subjects.
+    seed, n_jobs
+        The seed that deals clusters to folds, and the number of workers.
     """
     fits = list(results.values() if isinstance(results, Mapping) else results)
     _check_results(fits, "compare")
@@ -76,7 +103,62 @@ def compare(results: Sequence[Any] | Mapping[Any, Any], names: Sequence[Any] | N
         names = list(results) if isinstance(results, Mapping) else [f"({i + 1})" for i in range(len(fits))]
     if len(set(map(str, names))) != len(fits) or len(names) != len(fits):
         raise ValueError(f"names must give each of the {len(fits)} fits a heading of its own.")
-    return Comparison(dict(zip(map(str, names), fits, strict=True)))
+    named = dict(zip(map(str, names), fits, strict=True))
+    if folds is None and groups is not None:
+        raise ValueError("groups are the clusters for cross-validation. Pass folds= with them, such as folds=10.")
+    return (
+        Comparison(named) if folds is None else Comparison(named, *_cross_validate(named, folds, groups, seed, n_jobs))
+    )
+
+
+def _shared_clusters(fits: Sequence[Any], groups: Any) -> list[Clusters]:
+    """The same clusters for each fit: the given ones, or those of a fit's covariance, or subjects."""
+    lead = max(fits, key=lambda fit: (fit.n_clusters is not None, fit.n_subjects is not None))
+    pairs = [matched_rows(lead.model.choices, fit.model.choices) for fit in fits]
+    if any(pair is None for pair in pairs):
+        raise ValueError("The fits use different choices. Fit them to the same rows.")
+    clusters, ways = lead.clusters_for(groups), []
+    for fit, (theirs, own) in zip(fits, filter(None, pairs), strict=True):
+        codes = np.full(fit.model.panel.n_rows, -1)
+        codes[own] = clusters.rows(lead.model.panel)[theirs]
+        ways.append(as_clusters(fit.model.choices, codes, clusters.labels, clusters.name))
+    return ways
+
+
+def _cluster_llf(fit: Any, params: Any, clusters: Clusters) -> Array:
+    return clusters.total(fit.criterion.terms(np.asarray(params), score=False, by_row=clusters.by_row)[0])
+
+
+def _sizes(fit: Any, clusters: Clusters) -> Array:
+    return group_sums(fit.model.choices_per_row(), clusters.rows(fit.model.panel), len(clusters))
+
+
+def _spread(gaps: Array, sizes: Array) -> float:
+    """The standard error of a sum over clusters of these sizes."""
+    n = len(gaps)
+    return float(np.sqrt(n / (n - 1) * ((gaps - sizes * gaps.sum() / sizes.sum()) ** 2).sum()))
+
+
+def _cross_validate(
+    fits: Mapping[str, Any], folds: Any, groups: Any, seed: Any, n_jobs: int | None
+) -> tuple[pd.DataFrame, str]:
+    """Each fit's hold-out log-likelihood, rank and distance from the best, and how they were found."""
+    for fit in fits.values():
+        fit.require_likelihood("Cross-validation")
+    pairs = list(zip(fits.values(), _shared_clusters(list(fits.values()), groups), strict=True))
+    first, n = pairs[0][1], len(pairs[0][1])
+    strata = combine([find_strata(fit.model.choices, way, None, fit.model.treatments()) for fit, way in pairs])
+    fold = assign_folds(strata, min(check_count("folds", folds, 2), n), seed)
+    held_out = np.zeros((len(pairs), n))
+    for i, (fit, way) in enumerate(pairs):
+        for k, params in enumerate(fit_without_folds(as_fit(fit.criterion, fit.estimate), way, fold, n_jobs)):
+            held_out[i, fold == k] = _cluster_llf(fit, params, way)[fold == k]
+    table = pd.DataFrame({"holdout_llf": held_out.sum(axis=1)}, list(fits))
+    table["rank"] = table["holdout_llf"].rank(ascending=False, method="min", na_option="bottom").astype(int)
+    with np.errstate(invalid="ignore"):
+        gaps = held_out - held_out[table["rank"].argmin()]
+        table["holdout_se"] = [_spread(own, _sizes(pairs[0][0], first)) or np.nan for own in gaps]
+    return table, f"Hold-out: {fold.max() + 1}-fold cross-validation over {n} clusters by {first.name}."
 
 
 def vuong(first: Any, second: Any, groups: Any = None, correction: str | None = None) -> HypothesisTest:
@@ -99,34 +181,11 @@ def vuong(first: Any, second: Any, groups: Any = None, correction: str | None = 
         raise ValueError(f"correction must be None, 'aic' or 'bic', not {correction!r}.")
     for fit in (first, second):
         fit.require_likelihood("Vuong's test")
-    rows = matched_rows(first.model.choices, second.model.choices)
-    if rows is None:
-        raise ValueError("The two fits use different choices. Fit both to the same rows.")
-    leads = max((0, 1), key=lambda i: ((first, second)[i].n_clusters is not None, (first, second)[i].n_subjects or 0))
-    lead = (first, second)[leads]
-    clusters = lead.clusters_for(groups)
-    codes, totals = clusters.rows(lead.model.panel)[rows[leads]], []
-    for fit, own in zip((first, second), rows, strict=True):
-        terms, owner = (
-            fit.criterion.terms(np.asarray(fit.params), score=False, by_row=fit.model.factors_by_row)[0],
-            codes,
-        )
-        if fit.model.factors_by_row:
-            terms = terms[own]
-        else:
-            panel = fit.model.panel
-            terms, subject = group_sums(terms, panel.history_subject, panel.n_subjects), panel.subject[own]
-            owner = np.full(len(terms), -1)
-            owner[subject] = codes
-            if (owner[subject] != codes).any():
-                raise ValueError(
-                    f"{clusters.name!r} splits subjects across clusters. Pass groups= that hold whole ones."
-                )
-        totals.append(group_sums(terms, owner, len(clusters)))
-    gaps, n = totals[0] - totals[1], len(clusters)
-    sizes = group_sums(lead.model.choices_per_row()[rows[leads]], codes, n)
-    spread = np.sqrt(n / (n - 1) * ((gaps - sizes * gaps.sum() / sizes.sum()) ** 2).sum())
-    if spread < 1e-6:
+    ways = _shared_clusters([first, second], groups)
+    clusters, n = ways[0], len(ways[0])
+    gaps = _cluster_llf(first, first.params, clusters) - _cluster_llf(second, second.params, ways[1])
+    sizes = _sizes(first, clusters)
+    if (spread := _spread(gaps, sizes)) < 1e-6:
         raise ValueError("The two fits give every cluster the same likelihood. For nested models use compare_lr_test.")
     statistic = float((gaps.sum() - penalties[correction] * (first.df_model - second.df_model)) / spread)
     note = f"The {'first' if statistic > 0 else 'second'} model fits better; {n} clusters by {clusters.name}."

@@ -47,6 +47,8 @@ def describe(results: Any) -> dict[str, Any]:
         notes.append(f"Clustered by {' and '.join(way.name for way in clusters)}{law}.")
     if results.fixed:
         notes.append("Fixed: " + ", ".join(f"{name} = {value:g}" for name, value in results.fixed.items()) + ".")
+    if tied := results.model.parameters.tied:
+        notes.append("Tied: " + ", ".join(f"{name} = {target}" for name, target in tied.items()) + ".")
     if results.at_bound:
         held = "" if results.covariance.held is not None else ", and held there for the other standard errors"
         notes.append(f"On a bound{held}: {', '.join(results.at_bound)}.")

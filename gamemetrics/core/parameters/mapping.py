@@ -16,6 +16,7 @@ from gamemetrics.core.exceptions import check_size, listing, suggest
 from gamemetrics.core.parameters import declarations as spec
 from gamemetrics.core.parameters.declarations import REAL, Link, Parameter, Shares
 from gamemetrics.core.parameters.ranges import Region
+from gamemetrics.core.parameters.ties import read_ties
 from gamemetrics.core.typing import Array
 
 MOST_PARAMETERS = 2000
@@ -48,7 +49,7 @@ class _Linear:
 
 
 class ParameterMap:
-    """Applies the formula, ``vary``, ``fixed`` and ``bounds`` to a family's parameters.
+    """Applies the formula, ``vary``, ``fixed``, ``bounds`` and ``tied`` to a family's parameters.
 
     ``design_of`` gives a right side's design with one row per history. Without ``hold_forced``, as in release 0.1.0,
     shares that ``fixed`` forces to 0 count as free.
@@ -59,6 +60,7 @@ class ParameterMap:
     structural : the names of the columns of ``values``.
     index : for each history and structural parameter, its position in ``slots``.
     fixed : the held parameters and their values.
+    formulas : the right side that each parameter follows, if it follows one.
     designs : the design of each parameter that varies.
     region, domain : where the optimiser searches, and where the likelihood is defined.
     """
@@ -73,6 +75,7 @@ class ParameterMap:
         vary: Any = None,
         fixed: Mapping[str, float] | None = None,
         bounds: Mapping[str, Any] | None = None,
+        tied: Any = None,
         hold_forced: bool = True,
     ) -> None:
         check_size("parameters", len(parameters), MOST_PARAMETERS, _TOO_MANY)
@@ -82,10 +85,18 @@ class ParameterMap:
         if len(self._column) < len(self.structural):
             twice = [name for name in self._column if self.structural.count(name) > 1]
             raise ValueError(f"Two parameters would be called {listing(twice)}. Rename that column or label.")
-        formulas = spec.formulas_by_parameter(vary, parameters, rhs)
+        self.formulas = formulas = spec.formulas_by_parameter(vary, parameters, rhs)
         held, held_slots = spec.by_parameter(fixed, self.structural, "fixed")
         ranges, slot_ranges = spec.by_parameter(bounds, self.structural, "bounds")
         named = set(vary if isinstance(vary, Mapping | list | tuple) else [vary])
+        whole, single = read_ties(tied, self.structural)
+        self.tied = {**whole, **single}
+        for name in self.tied:
+            if name in {*held, *held_slots, *named} or (
+                name in whole and parameters[self._column[name]].held is not None
+            ):
+                raise ValueError(f"tied makes {name} equal {self.tied[name]}, so it cannot be held or vary by itself.")
+            formulas.pop(name, None)
 
         self.slots: list[Slot] = []
         self.designs: dict[str, Design] = {}
@@ -109,6 +120,8 @@ class ParameterMap:
             self._add(s, extent, value, design)
             check_size("parameters", len(self.slots), MOST_PARAMETERS, _TOO_MANY)
         self._apply_to_slots(held_slots, slot_ranges)
+        if self.tied:
+            self._tie(whole, single)
         if hold_forced and fixed is not None:
             self._hold_forced_zeros()
         self._check_shares()
@@ -160,6 +173,42 @@ class ParameterMap:
                     lower, upper = spec.checked_bounds(key, entry, limits)
                     slot = replace(slot, bounds=(max(lower, slot.domain[0]), min(upper, slot.domain[1])))
                 self.slots[position[key]] = slot
+
+    def _tie(self, whole: dict[str, str], single: dict[str, str]) -> None:
+        """Point the histories of each tied slot at the slot that stays, which gets the range that suits both."""
+        position, before = {slot.name: i for i, slot in enumerate(self.slots)}, self.index.copy()
+        in_shares = {name for group in self.shares for name in group.members}
+        for name, target in whole.items():
+            s, t = self._column[name], self._column[target]
+            self.index[:, s] = self.index[:, t]
+            if target in self.designs:
+                self.designs[name] = self.designs[target]
+            if t in self._linear:
+                if {name, target} & in_shares:
+                    raise ValueError(f"tied: shares that follow covariates cannot be tied. Let {target} follow cells.")
+                self._linear[s] = self._linear[t]
+        for name, target in single.items():
+            for key in (name, target):
+                if key not in position or self.slots[position[key]].term is not None:
+                    known = [slot.name for slot in self.slots if slot.term is None]
+                    raise spec.unknown_parameter(key, known, "tied")
+            self.index[self.index == position[name]] = position[target]
+        moved = before != self.index
+        for old, new in set(zip(before[moved].tolist(), self.index[moved].tolist(), strict=True)):
+            gone, stays = self.slots[old], self.slots[new]
+            if stays.term is None:
+                bounds, domain = (
+                    (max(a[0], b[0]), min(a[1], b[1]))
+                    for a, b in ((gone.bounds, stays.bounds), (gone.domain, stays.domain))
+                )
+                if not (bounds[0] < bounds[1] if stays.value is None else domain[0] <= stays.value <= domain[1]):
+                    raise ValueError(
+                        f"tied: {stays.name} lies outside the range of {gone.name}. Change fixed or bounds."
+                    )
+                self.slots[new] = replace(stays, bounds=bounds, domain=domain)
+        kept = np.setdiff1d(np.arange(len(self.slots)), np.setdiff1d(before, self.index))
+        self.slots, self.index = [self.slots[i] for i in kept], np.searchsorted(kept, self.index)
+        self._linear = {s: replace(own, slots=np.searchsorted(kept, own.slots)) for s, own in self._linear.items()}
 
     def _hold_forced_zeros(self) -> None:
         """Where fixed shares use up their total, the others can only be 0."""
@@ -286,7 +335,7 @@ class ParameterMap:
         direct = score[:, self._direct] if self._linear else score
         total = np.bincount(self._direct_index.ravel(), direct.ravel(), len(self.slots)).astype(float)
         for s, linear in self._linear.items():
-            total[linear.slots] = score[:, s] @ linear.matrix
+            total[linear.slots] += score[:, s] @ linear.matrix
         return total[self._free]
 
     def chain(self, params: Array, score: Array, history: Array | None = None) -> Array:
@@ -296,7 +345,7 @@ class ParameterMap:
         out, every = np.zeros((len(score), len(self.slots))), np.arange(len(score))
         for s in range(len(self.structural)):
             if s in self._linear:
-                out[:, self._linear[s].slots] = score[:, [s]] * self._linear[s].matrix[rows]
+                out[:, self._linear[s].slots] += score[:, [s]] * self._linear[s].matrix[rows]
             else:
                 out[every, self.index[rows, s]] += score[:, s]
         return out if len(self._free) == len(self.slots) else out[:, self._free]
@@ -400,7 +449,10 @@ class ParameterMap:
             s, design = self._column[name], designs[name]
             if s in linear:
                 merged = target[linear[s].slots, None] == linear[s].slots
-                linear[s] = replace(linear[s], matrix=linear[s].matrix @ merged)
+                own_slots, matrix = linear[s].slots, linear[s].matrix @ merged
+                linear.update(
+                    {t: replace(each, matrix=matrix) for t, each in linear.items() if each.slots[0] == own_slots[0]}
+                )
             elif np.ptp(index[:, s]) == 0:
                 slots[index[0, s]] = replace(slots[index[0, s]], name=name, cell=None)
                 del designs[name]
@@ -463,6 +515,14 @@ class ParameterMap:
         }
         part = self._changed(slots, np.searchsorted(kept, index), designs, _linear=linear)
         return part, np.flatnonzero(np.isin(self._free, kept))
+
+    def of_columns(self, columns: Sequence[int], like: "ParameterMap") -> "ParameterMap":
+        """The map from the same free parameters to some of the columns, under the structural names of ``like``."""
+        names = dict(zip((self.structural[s] for s in columns), like.structural, strict=True))
+        designs = {names[name]: design for name, design in self.designs.items() if name in names}
+        linear = {t: self._linear[s] for t, s in enumerate(columns) if s in self._linear}
+        shared = {key: getattr(like, key) for key in ("declared", "structural", "shares", "_column", "_logit_shares")}
+        return self._changed(self.slots, self.index[:, columns], designs, _linear=linear, **shared)
 
     def _changed(self, slots: list[Slot], index: Array, designs: dict[str, Design], **more: Any) -> "ParameterMap":
         other = copy.copy(self)

@@ -39,6 +39,8 @@ class Blocks:
     """
 
     def __init__(self, model: ChainLikelihood) -> None:
+        if model.parameters.tied:
+            raise ValueError("fit_bayes cannot apply tied=, because each row has a prior of its own. Use fit().")
         if model.keywords["bounds"]:
             raise ValueError("fit_bayes cannot apply bounds=. Leave them out and express the belief in priors=.")
         self.model, layout = model, model.layout

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from gamemetrics.core.data import columns as col
+from gamemetrics.core.data.source import as_table
 from gamemetrics.core.exceptions import MissingDataWarning, warn
 from gamemetrics.core.output.tables import Printable, Summary
-from gamemetrics.core.typing import Array
 
 
 @dataclass(repr=False)
@@ -18,8 +18,8 @@ class Forecast(Printable):
 
     Attributes
     ----------
-    probabilities : DataFrame
-        Each hold-out row's action probabilities, on the hold-out's index.
+    probabilities : DataFrame or Series
+        What ``predict`` gives for each hold-out row, on the hold-out's index.
     loglikeobs : Series
         The log probability of each row's choice; 0 where it is missing.
     nobs : int
@@ -30,7 +30,7 @@ class Forecast(Printable):
 
     probabilities: pd.DataFrame
     loglikeobs: pd.Series
-    nobs: int
+    nobs: float
     df_model: int
 
     @property
@@ -49,32 +49,43 @@ class Forecast(Printable):
         return Summary("One-Step Forecasts", {**facts, "Log-Likelihood": f"{self.llf:.3f}", "AIC": f"{self.aic:.1f}"})
 
 
-def log_chances(probabilities: Array, choice: Array) -> Array:
-    """The log probability of each row's choice; 0 where there is none."""
-    with np.errstate(divide="ignore"):
-        return np.where(choice >= 0, np.log(probabilities[np.arange(len(choice)), choice]), 0.0)
-
-
-def forecast(results: Any, holdout: pd.DataFrame) -> Forecast:
-    """Append the hold-out to the fitted rows, so that each subject's filter carries on, and score it."""
+def forecast(results: Any, holdout: Any, **keywords: Any) -> Forecast:
+    """Append the hold-out to the fitted rows, so that each subject's history carries on, and score it."""
     model = results.model
     new, old = model.source.for_prediction(holdout).table, model.source.table
-    keys = [name for key in ("subject", "period", "restart") for name in col.as_names(model.keywords[key])]
+    keys = [name for key in ("subject", "period", "restart") for name in col.as_names(model.keywords.get(key))]
     for name in keys:
         col.get_column(new, name, "holdout")
     both = pd.concat([old, new], ignore_index=True)
-    seen = both.groupby(keys, observed=True).ngroup().to_numpy()
-    if (again := np.isin(seen[: len(old)], seen[len(old) :])).any():
-        raise ValueError(
-            f"The hold-out repeats {again.sum()} fitted rows (first: {model.panel.locate(int(np.argmax(again)))}). "
-            "Pass only rows that the fit has not seen, or use predict() for whole histories."
-        )
-    extended = model.on_table(both)
-    _report_skipped(model.panel.period_labels, extended.panel.period_labels)
-    probabilities = results.predict_on(extended).iloc[len(old) :].set_axis(new.index)
-    choice = extended.panel.unsort(extended.choice)[len(old) :]
-    terms = pd.Series(log_chances(probabilities.to_numpy(), choice), new.index, name="loglike")
-    return Forecast(probabilities, terms, int((choice >= 0).sum()), len(model.param_names))
+    if model.has_histories:
+        seen = both.groupby(list(dict.fromkeys(keys)), observed=True).ngroup().to_numpy()
+        if (again := np.isin(seen[: len(old)], seen[len(old) :])).any():
+            raise ValueError(
+                f"The hold-out repeats {again.sum()} fitted rows (first: {model.panel.locate(int(np.argmax(again)))}). "
+                "Pass only rows that the fit has not seen, or use predict() for whole histories."
+            )
+    for name, table in keywords.items():
+        if isinstance(fitted := model.keywords.get(name), pd.DataFrame):
+            keywords[name] = _continued(fitted, table)
+    extended = model.on_table(both, **keywords)
+    if model.has_histories:
+        _report_skipped(model.panel.period_labels, extended.panel.period_labels)
+    probabilities = results.predict_on(extended)
+    terms, counts = (
+        extended.panel.unsort(values)[len(old) :]
+        for values in (extended.log_chances(probabilities), extended.choices_per_row())
+    )
+    later, total = probabilities.iloc[len(old) :].set_axis(new.index), float(counts.sum())
+    nobs = int(total) if total.is_integer() else total
+    return Forecast(later, pd.Series(terms, new.index, name="loglike"), nobs, len(model.param_names))
+
+
+def _continued(fitted: pd.DataFrame, later: Any) -> pd.DataFrame:
+    """A side table, such as the votes, of the fit and the hold-out together. ``later`` may repeat the fit's rows."""
+    later = as_table(later)
+    shared = [name for name in fitted.columns if name in later.columns]
+    repeated = pd.MultiIndex.from_frame(fitted[shared]).isin(pd.MultiIndex.from_frame(later[shared]))
+    return pd.concat([fitted[~repeated], later], ignore_index=True)
 
 
 def _report_skipped(fitted: pd.Index, periods: pd.Index) -> None:

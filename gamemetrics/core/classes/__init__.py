@@ -1,0 +1,1 @@
+"""Latent classes of subjects, for any family that mixes in ``HasClasses``."""

@@ -1,0 +1,217 @@
+"""A finite mixture, over subjects, of any family's model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from gamemetrics.core.classes import names
+from gamemetrics.core.classes.results import LatentClassResults
+from gamemetrics.core.classes.starts import Splits
+from gamemetrics.core.estimation import mixing
+from gamemetrics.core.estimation.climbing import Search
+from gamemetrics.core.estimation.estimate import Estimate
+from gamemetrics.core.estimation.objective import Objective
+from gamemetrics.core.exceptions import check_count, check_size, quietly
+from gamemetrics.core.model import PanelModel
+from gamemetrics.core.typing import Array
+
+_OWN = ("classes", "fixed", "bounds", "tied", "vary")
+
+
+class HasClasses:
+    """For a family whose constructor takes ``classes=``. With two or more, it returns a ``LatentClasses`` of itself."""
+
+    # Whether a simulated subject responds to the others' simulated choices, so that classes cannot be drawn apart.
+    subjects_interact: ClassVar[bool] = False
+
+    def __new__(cls: Any, *arguments: Any, **keywords: Any) -> Any:
+        if keywords.get("classes") is None or check_count("classes", keywords["classes"]) == 1:
+            return object.__new__(cls)
+        pooled = cls(*arguments, **{**keywords, **names.for_all_classes(keywords, set()), "classes": None})
+        families = {name.partition("(")[0] for name in pooled.parameters.structural if "(" in name}
+        if (general := names.for_all_classes(keywords, families)) != names.for_all_classes(keywords, set()):
+            pooled = quietly(partial(pooled.rebuild, **general))
+        return LatentClasses(pooled, {key: keywords.get(key) for key in _OWN})
+
+    @classmethod
+    def results_for(cls: Any, content: dict[str, Any]) -> Any:
+        """The class of the results that a file holds."""
+        return LatentClassResults if "classes" in content["extras"] else cls.results_class
+
+
+class LatentClasses(PanelModel[LatentClassResults]):
+    """Each subject belongs to one of several classes, and follows the family's model with that class's parameters.
+
+    A family's constructor returns one for ``classes=2`` or more.
+
+    Attributes
+    ----------
+    pooled : the model without classes.
+    components : for each class, a view of that model whose parameters are the mixture's.
+    """
+
+    results_class = LatentClassResults
+    coupled = True
+    factors_by_row = False
+    default_starts = 6
+    _sorts = True
+
+    def __init__(self, pooled: Any, own: dict[str, Any]) -> None:
+        self.pooled, self.n_classes, self._own = pooled, int(own["classes"]), own
+        self.source, self.panel, self.frequency = pooled.source, pooled.panel, pooled.frequency
+        if not self.panel.has_subjects:
+            raise TypeError("classes needs subject=, since a subject stays in one class for all choices.")
+        check_size("classes", self.n_classes, 20, "Experiments seldom tell more than four apart.")
+        self._expansion = expansion = names.expand(pooled.parameters, self.n_classes, own["vary"], self.source.rhs)
+        self.keywords = {**pooled.keywords, **own}
+        self.keywords.update({key: names.by_class(own[key], expansion) for key in ("fixed", "bounds")})
+        self._splits: dict[Any, Splits] = {}
+        # The pooled model has said what there is to say about the data.
+        silent = np.zeros(self.panel.n_rows, dtype=bool)
+        options = {"used": pooled.used, "absent": silent, "gap": silent, "vary": expansion.formulas}
+        self.declare(expansion.parameters, pooled.choice, shares=expansion.shares, **options)
+        for name, design in self.parameters.designs.items():
+            first = self.panel.first_history[self.panel.history_subject]
+            if name.startswith(names.SHARE) and (design.values != design.values[first]).any():
+                raise ValueError(f"A subject stays in one class, so {design.text!r} must be constant for each subject.")
+
+    @property
+    def family(self) -> type:
+        return type(self.pooled)
+
+    @property
+    def has_histories(self) -> bool:  # type: ignore[override]
+        return self.pooled.has_histories
+
+    def index_profiles(self) -> None:
+        maps = (self.parameters.of_columns(columns, self.pooled.parameters) for columns in self._expansion.columns)
+        self.components = [self.pooled.with_parameters(parameters) for parameters in maps]
+
+    def shares(self, values: Array) -> Array:
+        """Each subject's chance of each class, before any choice."""
+        first = values[self.panel.first_history, 1 - self.n_classes :]
+        return np.column_stack([first, np.maximum(1 - first.sum(axis=1), 0)])
+
+    def _rule(self, values: Array) -> mixing.Rule:
+        with np.errstate(divide="ignore"):
+            return mixing.Rule(np.arange(self.n_classes), np.log(self.shares(values)))
+
+    def _objectives(self, values: Array) -> list[Objective]:
+        return [
+            Objective(model, kernel=model.kernel_at(values[:, columns], "likelihood"))
+            for model, columns in zip(self.components, self._expansion.columns, strict=True)
+        ]
+
+    def kernel_at(self, values: Array, objective: str) -> Any:
+        return partial(self._mixed, self._objectives(values))
+
+    def _mixed(self, classes: list[Objective], values: Array, *, score: bool, params: Array, by_row: bool) -> Any:
+        panel, parts = self.panel, [each.terms(params, score=score, by_row=False) for each in classes]
+        conditional = np.column_stack([terms for terms, _ in parts])
+        if not score:
+            return mixing.integrate(panel, conditional, None, self._rule(values))
+        scores = [
+            own if self.pooled.coupled else each.model.parameters.chain(params, own)
+            for each, (_, own) in zip(classes, parts, strict=True)
+        ]
+        terms, mean = mixing.integrate(panel, conditional, np.nan_to_num(np.stack(scores, axis=1)), self._rule(values))
+        # Likelihood ratios rather than posterior over prior, which is 0 / 0 for an empty class.
+        ratios = np.exp(
+            np.minimum(np.add.reduceat(conditional, panel.first_history) - terms[panel.first_history, None], 300)
+        )
+        of_shares = np.zeros_like(values)
+        of_shares[panel.first_history, 1 - self.n_classes :] = ratios[:, :-1] - ratios[:, -1:]
+        return terms, mean + self.parameters.chain(params, of_shares)
+
+    def class_probabilities(self, params: Any) -> pd.DataFrame:
+        """Each subject's probability of being in each class at ``params``, given all of that subject's choices."""
+        vector = self.parameters.vector(params)
+        values = self.parameters.values(vector)
+        terms = [each.terms(vector, score=False, by_row=False)[0] for each in self._objectives(values)]
+        weights = mixing.posterior(self.panel, np.column_stack(terms), self._rule(values))[1]
+        return pd.DataFrame(weights, self.panel.subject_labels, pd.RangeIndex(1, self.n_classes + 1, name="class"))
+
+    def starting_points(self, n_starts: int, seed: Any) -> list[Array]:
+        splits, starts = self._splits.setdefault(seed, Splits(self.pooled, self.n_classes, seed)), []
+        for classes, shares in splits.first(n_starts):
+            values, counts = np.zeros(self.parameters.index.shape), np.zeros(len(self.parameters.structural))
+            for own, columns in zip(classes, self._expansion.columns, strict=True):
+                values[:, columns] += own
+                counts[columns] += 1
+            values[:, 1 - self.n_classes :] = shares[:-1]
+            starts.append(self.parameters.from_values(values / np.maximum(counts, 1)))
+        return starts
+
+    def maximize(self, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
+        if objective.weights is not None:
+            # Sorting each resample afresh would count a change of order as sampling error.
+            view = self._view(self.parameters)
+            vars(view)["_sorts"] = False
+            objective = replace(objective, model=view)
+        return super().maximize(objective, starts, search)
+
+    def canonical(self, params: Array) -> Array:
+        """The same mixture with the largest class first, unless ``fixed``, ``bounds`` or ``tied`` set classes apart."""
+        parameters, values = self.parameters, self.parameters.values(params)
+        order = np.argsort(-self.shares(values).mean(axis=0).round(9), kind="stable")
+        if not self._sorts or (np.diff(order) > 0).all():
+            return params
+        wanted, columns = values.copy(), self._expansion.columns
+        for k, source in enumerate(order):
+            wanted[:, columns[k]] = values[:, columns[source]]
+        wanted[:, 1 - self.n_classes :] = self.shares(values)[self.panel.history_subject][:, order[:-1]]
+        moved = parameters.from_values(wanted)
+        known = {(slot.parameter, slot.term): value for slot, value in zip(parameters.free_slots, params, strict=True)}
+        for j, slot in enumerate(parameters.free_slots):
+            if slot.term is None:
+                continue
+            siblings = self._expansion.siblings.get(slot.parameter)
+            own = siblings or [f"{names.SHARE}({k + 1})" for k in range(self.n_classes)]
+            coefficients = np.array([known.get((name, slot.term), 0.0) for name in own])[order]
+            # The shares' logits are measured from the last class.
+            moved[j] = coefficients[own.index(slot.parameter)] - (0 if siblings else coefficients[-1])
+        same = np.allclose(parameters.values(moved), wanted, rtol=1e-9, atol=1e-9)
+        return moved if same and parameters.region.contains(moved) else params
+
+    def choice_probabilities(self, values: Array) -> Any:
+        pairs = zip(self.components, self._expansion.columns, strict=True)
+        tables = [model.choice_probabilities(values[:, columns]) for model, columns in pairs]
+        chances = np.maximum(np.column_stack([self.pooled.log_chances(table) for table in tables]), -700)
+        rule = self._rule(values)
+        weights = mixing.one_step_weights(
+            self.panel, chances, replace(rule, log_weights=rule.log_weights[self.panel.subject])
+        )
+        return sum(
+            table.mul(weight, axis=0) for table, weight in zip(tables, self.panel.unsort(weights).T, strict=True)
+        )
+
+    def draw_table(self, values: Array, rng: np.random.Generator) -> pd.DataFrame:
+        panel, columns = self.panel, np.array(self._expansion.columns)
+        member = (rng.random((panel.n_subjects, 1)) >= np.cumsum(self.shares(values), axis=1)[:, :-1]).sum(axis=1)
+        if self.pooled.subjects_interact:
+            return self.components[0].draw_table(
+                np.take_along_axis(values, columns[member[panel.history_subject]], 1), rng
+            )
+        tables = [model.draw_table(values[:, own], rng) for model, own in zip(self.components, columns, strict=True)]
+        return pd.concat(tables).iloc[panel.unsort(member[panel.subject]) * panel.n_rows + np.arange(panel.n_rows)]
+
+    def choice_sets(self) -> Array:
+        return self.pooled.choice_sets()
+
+    def treatments(self) -> list[Array]:
+        return self.components[0].treatments() + super().treatments()
+
+    def on_table(self, data: Any, **keywords: Any) -> Any:
+        pooled = self.pooled.on_table(data, **keywords)
+        return self if pooled is self.pooled else LatentClasses(pooled, self._own)
+
+    def rebuild(self, table: pd.DataFrame | None = None, **changes: Any) -> Any:
+        source = self.source.with_table(self.source.table if table is None else table)
+        return self.family(source, **{**self.keywords, **changes})
+
+    def __reduce__(self) -> Any:
+        return self.pooled.from_state, (self.to_state(),)

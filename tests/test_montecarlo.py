@@ -2,8 +2,10 @@ import functools
 import json
 import subprocess
 import sys
+import threading
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import joblib
@@ -15,6 +17,8 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import gamemetrics as gm
+from gamemetrics.core.exceptions import warn
+from gamemetrics.core.parallel import replication_seed
 from gamemetrics.montecarlo import MonteCarloResults
 from tests.core import sticky
 
@@ -182,3 +186,165 @@ def test_power_shows_fits_that_did_not_converge():
 def test_power_curves_run_left_to_right():
     study = gm.power(sample, t_test, {"n": [20, 5, 10]}, alternative={"mean": 1}, reps=2, progress=False)
     assert list(study.plot("n").axes[0].lines[0].get_xdata()) == [5, 10, 20]
+
+
+def plan(simulate, grid, test=t_test, **options):
+    return gm.power(simulate, test, grid, **{"alternative": {}, "reps": 4, "progress": False, **options})
+
+
+def test_an_experiment_without_a_p_value_rejects_nothing():
+    def test(y):
+        return 1 // (len(y) > 5) * (0.01 if y[0] > 1 else np.nan if y[1] > 1 else 0.5)
+
+    with pytest.warns(gm.InferenceWarning, match="power_all.*ZeroDivisionError"):
+        found = plan(sample, {"n": [10, 5]}, test, reps=40)
+    first, second = np.array([sample(replication_seed(0, i))[:2] > 1 for i in range(40)]).T
+    assert_allclose(found.table["power"], [first.sum() / (first | ~second).sum(), np.nan])
+    assert_allclose(found.table["power_all"], [first.mean(), 0])
+    assert found.table[["failed", "choices"]].to_numpy().tolist() == [[(second & ~first).sum(), 10], [40, 5]]
+    assert found.gains()["gain_all"].tolist() == [-first.mean()] and "power_all" in str(found)
+    assert "power, all replications" in found.plot().axes[0].get_legend_handles_labels()[1]
+
+
+@pytest.mark.parametrize("null", [None, {"mean": 0}])
+@pytest.mark.parametrize("name", ["size", "power", "power_all", "choices", "failed", "func", "two words"])
+def test_a_factor_may_have_any_name(name, null):
+    found = plan(lambda seed, mean=1, **own: sample(seed, own[name], mean), {name: [5, 10]}, null=null)
+    expected = plan(sample, {"n": [5, 10]}, null=null)
+    assert_frame_equal(found.table.set_axis(expected.table.columns, axis=1), expected.table)
+    assert found.gains().loc[0, ["factor", "value", "choices_ratio"]].tolist() == [name, 10, 2]
+    assert "over-rejects" not in str(found)
+
+
+def test_the_seed_is_no_factor():
+    with pytest.raises(ValueError, match="Pass seed= to power"):
+        plan(sample, {"seed": [1, 2]})
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        [[4, 4], [4, 4, 4]],
+        [np.ones(2), np.ones(3)],
+        [{"a": 1}, {"a": 2}],
+        [None, 3],
+        ["a b", "a_b"],
+        ["x" * 300, "x" * 301],
+        [lambda: 1, lambda: 2],
+        [gm.Game.symmetric([[1, 0], [0, k]]) for k in (1, 2)],
+    ],
+    ids=["lists", "arrays", "dicts", "none", "alike", "long", "functions", "games"],
+)
+def test_a_level_may_be_anything(levels, tmp_path):
+    def simulate(seed, level, n):
+        return sample(seed, n * (1 if level is levels[0] else 3))
+
+    found, again = (plan(simulate, {"level": levels, "n": range(4, 6)}, folder=tmp_path) for _ in range(2))
+    assert found.table["choices"].tolist() == again.table["choices"].tolist() == [4, 5, 12, 15]
+    assert len(list(tmp_path.iterdir())) == 4 and "0x" not in str(found)
+    assert found.gains()["factor"].tolist() == ["n", "level"] and str(found.gains()["value"][1]) == str(levels[1])
+    assert len(found.plot("level").axes[0].get_xticks()) == len(found.plot().axes[0].containers) == 2
+
+
+SCRIPT = """
+import dataclasses, functools, types
+import numpy as np, pandas as pd
+from scipy import stats
+
+@dataclasses.dataclass(slots=True)
+class Capped:
+    cap: float = 9.0
+    def __call__(self, y):
+        return min(y.max(), self.cap)
+    def method(self, y):
+        return self(y)
+
+class Constants:
+    CAP = 9.0
+
+config = types.ModuleType("config")
+config.cap = 9.0
+table, law, space = pd.DataFrame({"cap": [9.0]}), stats.norm(9.0), types.SimpleNamespace(caps={9.0})
+cached = functools.cache(lambda: 9.0)
+"""
+ESTIMATORS = [
+    "Capped()",
+    "Capped(9.0).method",
+    "lambda y: min(y.max(), Constants.CAP)",
+    "lambda y: min(y.max(), config.cap)",
+    "lambda y: min(y.max(), table['cap'][0])",
+    "lambda y: min(y.max(), law.mean())",
+    "lambda y: min(y.max(), *space.caps)",
+    "lambda y: min(y.max(), cached())",
+    "lambda y: max(min(x, int('9.0'[0])) for x in y)",
+]
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_a_setting_that_no_saved_replication_shows_is_still_noticed(estimator, tmp_path):
+    def study(script, reps):
+        exec(script, names := {"__name__": "__main__"})
+        return run(sample, names["estimate"], reps, folder=tmp_path)
+
+    script = f"{SCRIPT}\nestimate = {estimator}"
+    study(script, 2)
+    assert study(f"# A comment moves every line.\n{script}", 3).reps == 3
+    with pytest.raises(ValueError, match="another design: estimate.* was .* and is "):
+        study(script.replace("9.0", "8.0"), 4)
+
+
+class Cap:
+    def __init__(self, cap):
+        self.cap = cap
+
+    def __call__(self, y):
+        return min(y.max(), self.cap)
+
+
+def test_without_its_settings_a_folder_is_checked_at_its_extremes(tmp_path):
+    largest = run(sample, Cap(9), 40, folder=tmp_path).estimates["estimate"].nlargest(2)
+    (tmp_path / "settings.json").unlink()
+    with pytest.raises(ValueError, match=f"outcome of replication {largest.index[0]} differs"):
+        run(sample, Cap(largest.mean()), 50, folder=tmp_path)
+    assert run(sample, Cap(9), 50, folder=tmp_path).reps == 50 and (tmp_path / "settings.json").exists()
+
+
+def test_a_folder_without_replications_takes_a_mended_design(tmp_path):
+    with pytest.raises(ZeroDivisionError):
+        run(lambda seed: 1.0 / 0, np.mean, 2, folder=tmp_path)
+    assert run(sample, np.mean, 2, folder=tmp_path).reps == 2
+
+
+def test_threads_keep_their_warnings_apart_and_the_filters_as_they_were():
+    both = threading.Barrier(2, timeout=30)
+
+    def estimate(y):
+        both.wait()
+        if y[0] > 1:
+            warn("large", gm.InferenceWarning)
+        both.wait()
+        return y[0]
+
+    filters = list(warnings.filters)
+    with joblib.parallel_config(backend="threading"):
+        study = run(sample, estimate, 20, n_jobs=2)
+    assert study.warnings == {"InferenceWarning": (study.estimates["estimate"] > 1).sum()}
+    assert warnings.filters == filters
+
+
+def test_a_warning_outside_the_replications_meets_the_users_filters():
+    def estimate(y):
+        with ThreadPoolExecutor(1) as other:
+            error = other.submit(warn, "elsewhere", gm.InferenceWarning).exception()
+        return isinstance(error, gm.InferenceWarning)
+
+    study = run(sample, estimate, 2)
+    assert study.estimates["estimate"].all() and not study.warnings
+
+
+def test_power_counts_the_packages_own_warnings():
+    def test(y):
+        warn("few clusters", gm.InferenceWarning)
+        return t_test(y)
+
+    assert plan(sample, {"n": [5]}, test).count_warnings() == {"InferenceWarning": 4}

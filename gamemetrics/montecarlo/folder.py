@@ -1,10 +1,12 @@
-"""A study's folder: design.json, and a line of replications.jsonl for each finished replication."""
+"""A study's folder: design.json, and a line of replications.jsonl for each finished replication.
+
+Beside them, settings.json guards against resuming with other settings. A folder may lack it, and reads the same.
+"""
 
 import functools
 import hashlib
 import json
 import os
-import sys
 import types
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,20 +16,16 @@ import numpy as np
 import pandas as pd
 
 from gamemetrics.games import Game
-from gamemetrics.montecarlo.replication import Record, Replication
+from gamemetrics.montecarlo.replication import OK, Record, Replication
+from gamemetrics.montecarlo.settings import is_library, settings
 
 FORMAT = 1
-
-
-def _is_library(function: types.FunctionType) -> bool:
-    """Whether it is installed code, whose insides may change with an upgrade that leaves the design as it is."""
-    package = (function.__module__ or "").partition(".")[0]
-    file = Path(getattr(sys.modules.get(package), "__file__", None) or "")
-    return package == "gamemetrics" or package in sys.stdlib_module_names or "site-packages" in file.parts
+# How many replications are run again where the settings that wrote them are not on record.
+_PROBES = 12
 
 
 def describe(value: Any, depth: int = 0) -> Any:
-    """The settings inside a simulator or estimator: its arguments, captured values and literal numbers."""
+    """The outline of a function that design.json holds. It is part of the format; ``settings`` sees more."""
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, int | float | str):
@@ -44,7 +42,7 @@ def describe(value: Any, depth: int = 0) -> Any:
         return hashlib.sha256(repr(np.asarray(value).tolist()).encode()).hexdigest()
     if isinstance(value, functools.partial):
         return describe([value.func, value.args, value.keywords], depth)
-    if isinstance(value, types.FunctionType) and not _is_library(value):
+    if isinstance(value, types.FunctionType) and not is_library(value.__module__):
         code = value.__code__
         seen = {name: value.__globals__[name] for name in code.co_names if name in value.__globals__}
         seen.update(zip(code.co_freevars, (cell.cell_contents for cell in value.__closure__ or ()), strict=True))
@@ -89,38 +87,73 @@ class Folder:
 
     def __init__(self, folder: Any, replication: Replication, true: dict[str, float]) -> None:
         self.path = Path(folder)
-        design = {
-            "format": FORMAT,
-            "seed": replication.seed,
-            "alpha": replication.alpha,
-            "true": true,
-            **{key: describe(getattr(replication, key)) for key in ("simulate", "estimate", "tests")},
-        }
+        functions = {key: getattr(replication, key) for key in ("simulate", "estimate", "tests")}
+        study = {"format": FORMAT, "seed": replication.seed, "alpha": replication.alpha, "true": true}
+        design, current = {**study, **{key: describe(value) for key, value in functions.items()}}, settings(functions)
         self.path.mkdir(parents=True, exist_ok=True)
         if not any(item.name != "design.tmp" for item in self.path.iterdir()):
-            (self.path / "design.tmp").write_text(json.dumps(design, indent=1), encoding="utf-8")
-            os.replace(self.path / "design.tmp", self.path / "design.json")
+            self._write("design.json", design)
         saved, self.records = read_folder(self.path)
-        differing = [key for key in design if saved.get(key) != design[key]]
-        if not differing and self.records:
-            # Changed code shows only by running it.
-            first = self.records[min(self.records)]
-            differing = (
-                [] if _same(first, replication(first["index"])) else [f"the outcome of replication {first['index']}"]
-            )
-        if differing:
-            raise ValueError(
-                f"{self.path} was written for another design: {', '.join(differing)} differs. Use a new folder, "
-                "or read this one with MonteCarloResults.load."
-            )
+        earlier = self._earlier_settings()
+        if not self.records:
+            self._write("design.json", design)
+        else:
+            # As text, in which a true value of NaN equals itself.
+            for key in study if earlier else design:
+                if json.dumps(saved.get(key), sort_keys=True) != json.dumps(design[key], sort_keys=True):
+                    raise self._refusal(f"{key} differs")
+            self._check_settings(earlier, current)
+            # Code inside libraries, and whatever else the settings miss, shows only by running it.
+            for index in _probes(self.records, 1 if earlier.keys() == current.keys() else _PROBES):
+                if not _same(self.records[index], replication(index)):
+                    raise self._refusal(f"the outcome of replication {index} differs")
+        if not self.records or not earlier:
+            self._write("settings.json", current)
         self._file = self.path / "replications.jsonl"
         if self._file.exists():
             os.truncate(self._file, self._file.read_bytes().rfind(b"\n") + 1)
+
+    def _write(self, name: str, content: Mapping[str, Any]) -> None:
+        (self.path / "design.tmp").write_text(json.dumps(content, indent=1), encoding="utf-8")
+        os.replace(self.path / "design.tmp", self.path / name)
+
+    def _earlier_settings(self) -> dict[str, str]:
+        file = self.path / "settings.json"
+        try:
+            return dict(json.loads(file.read_text(encoding="utf-8"))) if file.exists() else {}
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{file} is damaged. Delete it, and replications are run again as a check.") from error
+
+    def _check_settings(self, earlier: dict[str, str], current: dict[str, str]) -> None:
+        # What only one side has is an attribute that was filled in later, or code for another version of Python.
+        for name, value in current.items():
+            if earlier.get(name, value) != value:
+                raise self._refusal(
+                    f"{name} was {earlier[name]} and is {value}",
+                    " If that changes no result, delete its settings.json.",
+                )
+
+    def _refusal(self, reason: str, remedy: str = "") -> ValueError:
+        return ValueError(
+            f"{self.path} was written for another design: {reason}. Use a new folder, or read this one with "
+            f"MonteCarloResults.load.{remedy}"
+        )
 
     def add(self, record: Record) -> None:
         """Append a finished replication."""
         with self._file.open("ab") as stream:
             stream.write(json.dumps(record).encode() + b"\n")
+
+
+def _probes(records: dict[int, Record], most: int) -> list[int]:
+    """Replications to run again: the first that worked, then the extremes, where a changed cap or rule shows."""
+    chosen = [min(records, key=lambda index: (records[index]["status"] != OK, index))]
+    if most > 1:
+        chosen += {record["status"]: index for index, record in records.items()}.values()
+        for key in ("params", "pvalues"):
+            table = pd.DataFrame([record[key] for record in records.values()], index=list(records), dtype=float)
+            chosen += [end for _, x in table.dropna(axis=1, how="all").items() for end in (x.idxmax(), x.idxmin())]
+    return [int(index) for index in dict.fromkeys([*chosen, *records])][:most]
 
 
 def _same(saved: Record, again: Record) -> bool:

@@ -1,9 +1,7 @@
 """Size and power of a treatment test over a grid of designs."""
 
-import itertools
-import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -12,13 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.core.exceptions import ConvergenceWarning, InferenceWarning, check_option, quietly, warn
+from gamemetrics.core.exceptions import (
+    ConvergenceWarning,
+    InferenceWarning,
+    check_alpha,
+    check_count,
+    check_option,
+    quietly,
+    warn,
+)
 from gamemetrics.core.output import plotting
 from gamemetrics.core.output.tables import Printable, Summary
 from gamemetrics.core.parallel import root_seed
-from gamemetrics.montecarlo.replication import read_pvalue
-from gamemetrics.montecarlo.results import MonteCarloResults
-from gamemetrics.montecarlo.runner import monte_carlo
+from gamemetrics.montecarlo import grid as grids
+from gamemetrics.montecarlo.replication import Replication, read_pvalue
+from gamemetrics.montecarlo.results import MonteCarloResults, rate_and_error
+from gamemetrics.montecarlo.runner import refuse_all_errors, run_study
 
 
 @dataclass(repr=False)
@@ -28,8 +35,10 @@ class PowerResults(Printable):
     Attributes
     ----------
     table : DataFrame
-        The grid's columns; ``size`` and ``power`` with Monte Carlo standard errors; ``failed``, the
+        The grid's columns; ``size`` and ``power``, over the replications that gave a p-value;
+        ``size_all`` and ``power_all``, over all of them; Monte Carlo standard errors; ``failed``, the
         replications without a p-value; and ``choices``, the mean number of rows in an experiment.
+        A factor that has one of these names gets a trailing underscore.
     studies : dict
         The ``MonteCarloResults`` behind each rate, by (row of the table, "size" or "power").
     """
@@ -39,15 +48,27 @@ class PowerResults(Printable):
     factors: list[str]
     alpha: float
 
+    def _columns(self) -> dict[str, str]:
+        """The column of each factor."""
+        return dict(zip(self.factors, self.table.columns, strict=False))
+
+    def _rates(self) -> pd.DataFrame:
+        """The table without the factors, one of which may be called "size"."""
+        return self.table.iloc[:, len(self.factors) :]
+
     def gains(self) -> pd.DataFrame:
         """More subjects, periods or groups? Power when one factor at a time grows from the first design."""
-        base, rows = self.table.iloc[0], []
-        for _, row in self.table.iloc[1:].iterrows():
-            changed = [name for name in self.factors if row[name] != base[name]]
-            if len(changed) == 1:
-                gain, cost = row["power"] - base["power"], row["choices"] / base["choices"]
-                rows.append((changed[0], row[changed[0]], row["power"], gain, cost))
-        return pd.DataFrame(rows, columns=["factor", "value", "power", "gain", "choices_ratio"])
+        columns, rates = self._columns(), self._rates()
+        changed = np.column_stack([grids.codes(self.table[column]) > 0 for column in columns.values()])
+        rows = np.flatnonzero(changed.sum(axis=1) == 1)
+        names = [self.factors[j] for j in changed[rows].argmax(axis=1)]
+        values = [self.table[columns[name]].iloc[row] for name, row in zip(names, rows, strict=True)]
+        base, grown = rates.iloc[0], rates.iloc[rows].reset_index(drop=True)
+        gains = {"factor": names, "value": grids.column(values), "power": grown["power"]}
+        gains.update(gain=grown["power"] - base["power"], choices_ratio=grown["choices"] / base["choices"])
+        if "power_all" in rates:
+            gains.update(power_all=grown["power_all"], gain_all=grown["power_all"] - base["power_all"])
+        return pd.DataFrame(gains)
 
     def count_warnings(self) -> Counter[str]:
         return sum((Counter(study.warnings) for study in self.studies.values()), Counter())
@@ -55,26 +76,38 @@ class PowerResults(Printable):
     def summary(self) -> Summary:
         """The table, with a note where the test does not keep its level."""
         facts = {"Level": f"{self.alpha:g}", "Replications": next(iter(self.studies.values())).reps}
-        notes = []
-        if "size" in self.table and (high := self.table["size"] > self.alpha + 2 * self.table["size_se"]).any():
+        notes, rates = [], self._rates()
+        if "size" in rates and (high := rates["size"] > self.alpha + 2 * rates["size_se"]).any():
             notes.append(f"The test over-rejects in {high.sum()} designs, so its power there is overstated.")
+        if rates["failed"].any():
+            notes.append("The rates that end in _all count an experiment without a p-value as rejecting nothing.")
+        else:
+            rates = rates.loc[:, ~rates.columns.str.contains("_all")]
         notes += [f"{name} in {n} replications." for name, n in self.count_warnings().items()]
-        return Summary("Size and Power", facts, [self.table], notes)
+        designs = pd.DataFrame({column: grids.shown(self.table[column]) for column in self._columns().values()})
+        return Summary("Size and Power", facts, [designs.join(rates)], notes)
 
     def plot(self, x: str = "choices", ax: Any = None) -> Any:
-        """Power (solid) and size (dotted) against ``x``: a factor of the grid, or the number of choices."""
-        check_option("x", x, ["choices", *self.factors])
+        """Power (solid) and size (dotted) against ``x``: a factor of the grid, or the number of choices.
+
+        Where some experiments gave no p-value, the power over all of them is dashed.
+        """
+        columns, rates = self._columns(), self._rates()
+        check_option("x", x, dict.fromkeys(["choices", *self.factors, *columns.values()]))
         figure, (axis,) = plotting.figure_and_axes(ax)
-        along = self.factors[-1] if x == "choices" else x
-        others = [name for name in self.factors if name != along and self.table[name].nunique() > 1]
-        table = self.table.sort_values(x) if pd.api.types.is_numeric_dtype(self.table[x]) else self.table
-        for key, part in table.groupby(others) if others else [((), table)]:
-            label = ", ".join(f"{name} = {value}" for name, value in zip(others, key, strict=True)) or "power"
-            bars = axis.errorbar(
-                part[x], part["power"], 1.96 * part["power_se"], marker="o", label=plotting.literal(label)
-            )
+        along = columns[self.factors[-1]] if x == "choices" else columns.get(x, x)
+        shown = {column: grids.shown(self.table[column]) for column in columns.values()}
+        place = rates["choices"] if x == "choices" else shown[along]
+        others = {name: shown[c] for name, c in columns.items() if c != along and shown[c].nunique() > 1}
+        labels = pd.Series([", ".join(f"{name} = {others[name][i]}" for name in others) for i in rates.index])
+        rates = rates.loc[place.sort_values(kind="stable").index] if pd.api.types.is_numeric_dtype(place) else rates
+        for label, part in rates.groupby(labels, sort=False):
+            at, legend = place[part.index].to_numpy(), plotting.literal(str(label) or "power")
+            color = axis.errorbar(at, part["power"], 1.96 * part["power_se"], marker="o", label=legend)[0].get_color()
             if "size" in part:
-                axis.plot(part[x], part["size"], ":", marker=".", color=bars[0].get_color())
+                axis.plot(at, part["size"], ":", marker=".", color=color)
+            if "power_all" in part and part["failed"].any():
+                axis.plot(at, part["power_all"], "--", marker=".", color=color, label=f"{legend}, all replications")
         axis.axhline(self.alpha, color="gray", linewidth=0.8)
         axis.set(xlabel=plotting.literal(x), ylabel="Power (solid) and size (dotted)", ylim=(0, 1.02))
         axis.legend(frameon=False)
@@ -86,9 +119,21 @@ class _PValue:
     pvalue: float
 
 
+def _count(data: Any) -> float:
+    table = data[0] if isinstance(data, tuple) else data
+    return len(table) if isinstance(table, Sized) else np.nan
+
+
 def _test_and_count(test: Callable[[Any], Any], data: Any) -> dict[str, Any]:
-    outcome, table = test(data), data[0] if isinstance(data, tuple) else data
-    return {"test": _PValue(read_pvalue(outcome)), "choices": len(table)}
+    return {"test": _PValue(read_pvalue(test(data))), "choices": _count(data)}
+
+
+def _rates(name: str, study: MonteCarloResults) -> dict[str, float]:
+    """A study's rates under the table's headings."""
+    pvalues = study.pvalues.reindex(columns=["test"])["test"].to_numpy()
+    rejects = pvalues <= study.alpha
+    rates = (*rate_and_error(rejects[~np.isnan(pvalues)]), *rate_and_error(rejects))
+    return dict(zip((name, f"{name}_se", f"{name}_all", f"{name}_all_se"), rates, strict=True))
 
 
 def power(
@@ -114,37 +159,47 @@ def power(
     test : callable
         ``test(data)`` returns a test or a p-value.
     grid : dict of sequences
-        Keywords of ``simulate``, such as ``{"n_groups": [4, 8], "n_periods": [20, 40]}``.
+        Keywords of ``simulate``, such as ``{"n_groups": [4, 8], "n_periods": [20, 40]}``. A level
+        may be anything: a list of group sizes, a dict, a game, a function.
     alternative, null : dict
         Keywords of ``simulate`` under which the treatment has an effect, and under which it has none.
         Without ``null`` the size is not measured.
     reps, alpha, seed, n_jobs, folder, progress
         As in ``monte_carlo``, for each design and hypothesis.
     """
-    levels = {name: list(values) if np.ndim(values) else [values] for name, values in grid.items()}
-    if not levels or not all(levels.values()):
-        raise ValueError("grid needs at least one keyword, each with at least one value: {'n_groups': [4, 8]}.")
+    reps, alpha, seed = check_count("reps", reps), check_alpha(alpha), root_seed(seed)
+    designs = grids.designs(grid)
     scenarios = {**({} if null is None else {"size": null}), "power": alternative}
-    if shared := [name for name in levels if any(name in scenario for scenario in scenarios.values())]:
+    if shared := [name for name in grid if any(name in scenario for scenario in scenarios.values())]:
         raise ValueError(f"{shared} is in both grid and null or alternative. Keep it in one.")
-    options: dict[str, Any] = {"alpha": alpha, "seed": root_seed(seed), "n_jobs": n_jobs, "progress": progress}
+    if any("seed" in keywords for keywords in (grid, *scenarios.values())):
+        raise ValueError("simulate gets each replication's own seed, so 'seed' cannot be set. Pass seed= to power.")
     rows, studies = [], {}
-    for i, values in enumerate(itertools.product(*levels.values())):
-        design = dict(zip(levels, values, strict=True))
-        row, failed = dict(design), 0
+    labels = [] if folder is None else grids.folder_names(designs)
+    for i, design in enumerate(designs):
+        row, failed = {}, 0
         for name, scenario in scenarios.items():
-            label = re.sub(r"[^\w.=-]", "_", "-".join([*(f"{key}={value}" for key, value in design.items()), name]))
-            run = partial(monte_carlo, folder=None if folder is None else Path(folder) / label, **options)
-            studies[i, name] = study = quietly(
-                run, partial(simulate, **design, **scenario), partial(_test_and_count, test), reps
+            replication = Replication(
+                partial(simulate, **design, **scenario), partial(_test_and_count, test), {}, seed, alpha
             )
-            rates = study.rejection_rates().loc["test"]
-            row.update({name: rates["rate"], f"{name}_se": rates["rate_se"]})
-            failed += int(rates["unavailable"])
-        rows.append({**row, "failed": failed, "choices": round(study.estimates["choices"].mean())})
-    results = PowerResults(pd.DataFrame(rows), studies, list(levels), alpha)
-    if total := results.table["failed"].sum():
-        warn(f"{total} replications gave no p-value and are left out of the rates. See 'failed'.", InferenceWarning)
+            place = None if folder is None else Path(folder) / f"{labels[i]}-{name}"
+            studies[i, name] = study = run_study(replication, reps, {}, n_jobs, place, progress)
+            row.update(_rates(name, study))
+            failed += reps - int(study.pvalues.count().sum())
+        size = (
+            study.estimates["choices"].mean() if "choices" in study.estimates else _count(quietly(replication.data, 0))
+        )
+        rows.append({**row, "failed": failed, "choices": size if np.isnan(size) else round(size)})
+    refuse_all_errors("test", list(studies.values()))
+    rates = pd.DataFrame(rows)
+    results = PowerResults(grids.table(designs, rates.columns).join(rates), studies, list(grid), alpha)
+    if total := rates["failed"].sum():
+        errors = [message for study in studies.values() for message in study.failures["message"]]
+        warn(
+            f"{total} replications gave no p-value. 'power' leaves them out, and 'power_all' counts them as rejecting "
+            f"nothing. See 'failed'.{f' The first error was {errors[0]}' if errors else ''}",
+            InferenceWarning,
+        )
     if total := results.count_warnings()["ConvergenceWarning"]:
         warn(
             f"In {total} replications a fit did not converge; any p-value it gave counts in the rates. To leave "

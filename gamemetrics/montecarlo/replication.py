@@ -1,7 +1,6 @@
 """One replication, reduced to a record of built-in types."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gamemetrics.core.parallel import replication_seed
+from gamemetrics.montecarlo.recording import recorded_warnings
 
 Record = dict[str, Any]
 OK = "ok"
@@ -29,10 +29,9 @@ class Replication:
         seed = replication_seed(self.seed, index)
         record: Record = {"index": index, "seed": seed, "status": OK, "message": ""}
         record.update({key: {} for key in ("params", "bse", "lower", "upper", "pvalues")})
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with recorded_warnings() as caught:
             # A simulator that fails is a mistake in the design, so that error is not caught.
-            data = self.simulate(seed=seed) if _takes_seed(self.simulate) else self.simulate(seed)
+            data = self.data(index)
             outcome = _attempt(self.estimate, data, record, "")
             if outcome is None:
                 record.update(status="error", message=record["message"] or "estimate returned None")
@@ -41,8 +40,13 @@ class Replication:
                 for name, test in self.tests.items():
                     result = _attempt(test, outcome, record, f"test {name}: ")
                     record["pvalues"][name] = np.nan if result is None else read_pvalue(result)
-        record["warnings"] = sorted({type(warning.message).__name__ for warning in caught})
+        record["warnings"] = sorted(caught)
         return record
+
+    def data(self, index: int) -> Any:
+        """A replication's simulated data."""
+        seed = replication_seed(self.seed, index)
+        return self.simulate(seed=seed) if _takes_seed(self.simulate) else self.simulate(seed)
 
     def _read(self, outcome: Any, name: str, record: Record) -> None:
         if isinstance(outcome, Mapping | pd.Series):

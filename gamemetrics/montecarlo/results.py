@@ -15,7 +15,8 @@ from gamemetrics.montecarlo.folder import read_folder
 from gamemetrics.montecarlo.replication import OK, Record
 
 
-def _rate(hits: Array) -> tuple[float, float]:
+def rate_and_error(hits: Array) -> tuple[float, float]:
+    """The share of hits, and its Monte Carlo standard error."""
     if not len(hits):
         return np.nan, np.nan
     rate = float(np.mean(hits))
@@ -100,7 +101,9 @@ class MonteCarloResults(Printable):
                 has = kept & self.bse[name].notna()
                 covered = (self._lower.loc[has, name] <= true) & (true <= self._upper.loc[has, name])
                 row["mean_bse"], row["n_intervals"] = self.bse.loc[has, name].mean(), int(has.sum())
-                row["coverage"], row["coverage_se"] = _rate(covered.to_numpy()[: 0 if np.isnan(true) else None])
+                row["coverage"], row["coverage_se"] = rate_and_error(
+                    covered.to_numpy()[: 0 if np.isnan(true) else None]
+                )
             rows[name] = row
         return pd.DataFrame.from_dict(rows, orient="index")
 
@@ -109,7 +112,7 @@ class MonteCarloResults(Printable):
         level, rows = self.alpha if alpha is None else check_alpha(alpha), {}
         for name in self.pvalues.columns:
             pvalues = self.pvalues[name].dropna().to_numpy()
-            rows[name] = (*_rate(pvalues <= level), len(pvalues), self.reps - len(pvalues))
+            rows[name] = (*rate_and_error(pvalues <= level), len(pvalues), self.reps - len(pvalues))
         return pd.DataFrame.from_dict(rows, orient="index", columns=["rate", "rate_se", "n", "unavailable"])
 
     def failure_note(self) -> str:

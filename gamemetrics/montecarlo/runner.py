@@ -6,6 +6,7 @@ from typing import Any
 from gamemetrics.core.exceptions import ConvergenceWarning, check_alpha, check_count, warn
 from gamemetrics.core.parallel import root_seed, run_all
 from gamemetrics.montecarlo.folder import Folder
+from gamemetrics.montecarlo.recording import shared_filters
 from gamemetrics.montecarlo.replication import Replication
 from gamemetrics.montecarlo.results import MonteCarloResults
 
@@ -51,16 +52,31 @@ def monte_carlo(
     reps, alpha = check_count("reps", reps), check_alpha(alpha)
     truth = {str(name): float(value) for name, value in dict({} if true is None else true).items()}
     replication = Replication(simulate, estimate, dict(tests or {}), root_seed(seed), alpha)
-    store = None if folder is None else Folder(folder, replication, truth)
-    records = {} if store is None else dict(store.records)
-    todo = [index for index in range(reps) if index not in records]
-    for record in run_all(replication, todo, n_jobs, progress, "Replications"):
-        records[record["index"]] = record
-        if store is not None:
-            store.add(record)
-    results = MonteCarloResults([records[index] for index in range(reps)], truth, alpha)
-    if (results.status == "error").all():
-        raise ValueError(f"estimate failed in all {reps} replications, first with {records[0]['message']}")
+    results = run_study(replication, reps, truth, n_jobs, folder, progress)
+    refuse_all_errors("estimate", [results])
     if results.n_failed:
         warn(f"{results.failure_note()} See the results' failures.", ConvergenceWarning)
     return results
+
+
+def run_study(
+    replication: Replication, reps: int, true: dict[str, float], n_jobs: int | None, folder: Any, progress: bool
+) -> MonteCarloResults:
+    """Run what the folder lacks, and leave it to the caller to report failures."""
+    store = None if folder is None else Folder(folder, replication, true)
+    records = {} if store is None else dict(store.records)
+    todo = [index for index in range(reps) if index not in records]
+    # Held throughout, so that it is this thread that saves and restores the user's filters.
+    with shared_filters:
+        for record in run_all(replication, todo, n_jobs, progress, "Replications"):
+            records[record["index"]] = record
+            if store is not None:
+                store.add(record)
+    return MonteCarloResults([records[index] for index in range(reps)], true, replication.alpha)
+
+
+def refuse_all_errors(name: str, studies: list[MonteCarloResults]) -> None:
+    """Raise if the user's function never worked, which is a mistake rather than a finding."""
+    if all((study.status == "error").all() for study in studies):
+        total, first = sum(study.reps for study in studies), studies[0].failures["message"].iloc[0]
+        raise ValueError(f"{name} failed in all {total} replications, first with {first}")

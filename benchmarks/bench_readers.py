@@ -1,13 +1,15 @@
-"""Time and memory of the readers at 20 and 200 MB, on invented exports."""
+"""The readers against pandas.read_csv, and their time and memory at ten times the size, on invented exports."""
 
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
-from benchmarks.harness import Ratio, in_new_process
+from benchmarks.harness import Ratio, in_new_process, in_turns
 
 FIELDS = [f"x{j}" for j in range(30)]
 
@@ -17,13 +19,41 @@ def _values(rng: np.random.Generator, delimiter: str) -> list[str]:
     return [delimiter.join(map(str, row)) for row in rng.integers(0, 200, (997, len(FIELDS)))]
 
 
-def write_otree(path: Path, size: float) -> None:
-    values = _values(np.random.default_rng(0), ",")
-    names = ["participant.code", "session.code", "subsession.round_number", "group.id_in_subsession", "player.time"]
-    with path.open("w") as file:
-        file.write(",".join([*names, *(f"player.{name}" for name in FIELDS)]) + "\n")
-        for i in range(int(size / 130)):
-            file.write(f"p{i // 50:07d},s{i // 1200},{i % 50 + 1},{i // 100 % 12},{i / 7:.3f},{values[i % 997]}\n")
+def _played(n_people: int, n_rounds: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Participants, and their rounds: whole numbers, words, blanks, a treatment and times that never repeat."""
+    rng, person = np.random.default_rng(0), np.arange(n_people)
+    own = {"id_in_session": person % 24 + 1, "code": [f"p{i:07d}" for i in person], "label": "", "_is_bot": 0}
+    own.update(_index_in_pages=999, _max_page_index=999, _current_app_name="end", visited=1, payoff=12.5)
+    people = pd.DataFrame(own).add_prefix("participant.")
+    people["session.code"], people["session.is_demo"] = [f"s{i // 24:07d}" for i in person], 0
+    who, n = np.tile(person, n_rounds), n_people * n_rounds
+    fields = {
+        "id_in_group": who % 2 + 1,
+        "payoff": rng.integers(0, 40, n) / 4,
+        "arm": np.where(who % 48 < 24, "a", "b"),
+    }
+    fields.update(side=rng.choice(["left", "right", ""], n), seconds=rng.exponential(9, n), comment="")
+    fields.update({name: rng.integers(0, 200, n) for name in FIELDS[:6]})
+    rounds = pd.DataFrame(fields, index=who).add_prefix("player.")
+    rounds["group.id_in_subsession"] = who % 24 // 2 + 1
+    rounds["subsession.round_number"] = np.arange(n) // n_people + 1
+    return people, rounds
+
+
+def write_per_app(path: Path, size: float) -> None:
+    people, rounds = _played(int(size / 110 / 50), 50)
+    rounds.join(people).to_csv(path, index=False)
+
+
+def write_wide(path: Path, size: float, n_people: int | None = None) -> None:
+    """Of 300 rounds and 4,200 columns, unless it is the rounds that grow."""
+    n_rounds = int(size / 62 / n_people) if n_people else 300
+    people, rounds = _played(n_people or int(size / 62 / n_rounds), n_rounds)
+    # pandas takes minutes to write tens of thousands of columns.
+    own, played = (table.to_csv(index=False, header=False).splitlines() for table in (people, rounds))
+    header = [*people, *(f"game.{number}.{name}" for number in range(1, n_rounds + 1) for name in rounds)]
+    rows = [header, *([line, *played[i :: len(own)]] for i, line in enumerate(own))]
+    path.write_text("".join(",".join(row) + "\n" for row in rows))
 
 
 def write_ztree(path: Path, size: float) -> None:
@@ -36,23 +66,38 @@ def write_ztree(path: Path, size: float) -> None:
             file.write(f"{start}\tsubjects\t{i // 24 + 1}\t{i % 24 + 1}\t{i / 7:.3f}\t{values[i % 997]}\n")
 
 
-def read(reader: str, path: str) -> float:
+def read(reader: str, path: str) -> tuple[float, float]:
+    """The time, and the memory in MB that the process held before."""
     import gamemetrics as gm
 
     function = getattr(gm, reader)
+    before = int(Path("/proc/self/status").read_text().split("VmRSS:")[1].split()[0]) / 1024
     start = time.process_time()
     function(path)
-    return time.process_time() - start
+    return time.process_time() - start, before
 
 
 def run() -> Iterator[Ratio]:
-    for reader, write in (("read_otree", write_otree), ("read_ztree", write_ztree)):
+    import gamemetrics as gm
+
+    kinds = {
+        "oTree per app": ("read_otree", write_per_app, 4),
+        "oTree wide, more people": ("read_otree", write_wide, 5),
+        "oTree wide, more columns": ("read_otree", partial(write_wide, n_people=240), 5),
+        "z-Tree": ("read_ztree", write_ztree, None),
+    }
+    for kind, (reader, write, target) in kinds.items():
         with tempfile.TemporaryDirectory() as folder:
             path, measured = Path(folder) / "export.txt", []
-            for size in (20e6, 200e6):
+            for size in (4e6, 40e6):
                 write(path, size)
-                measured.append((*in_new_process(read, reader, str(path)), path.stat().st_size / 1e6))
+                (seconds, before), peak = in_new_process(read, reader, str(path))
+                measured.append((seconds, peak - before, path.stat().st_size / 1e6))
+                if target and len(measured) == 1:
+                    ours, theirs = in_turns(partial(gm.read_otree, path), partial(pd.read_csv, path), (1, 1))
+                    detail = f"{1000 * ours:.0f} ms against {1000 * theirs:.0f} ms"
+                    yield Ratio(f"{kind}: time against pandas.read_csv", ours / theirs, target, True, detail)
         (small_time, small_peak, small), (large_time, large_peak, large) = measured
-        name, growth = f"{reader}, {large:.0f} MB against {small:.0f} MB", large / small
+        name, growth = f"{kind}, {large:.0f} MB against {small:.0f} MB", large / small
         yield Ratio(f"{name}: time per byte", large_time / small_time / growth, 1.5, True, f"{large_time:.1f} s")
         yield Ratio(f"{name}: memory per byte", large_peak / small_peak / growth, 1.5, True, f"{large_peak:.0f} MB")

@@ -1,140 +1,195 @@
-"""Rows of text, gathered compactly and turned into typed columns."""
+"""A file's cells, held compactly and turned into typed columns."""
 
-import keyword
 import re
-import unicodedata
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
-from pandas.api import types
 
-from gamemetrics.core.data.columns import combine, first_rows
 from gamemetrics.core.exceptions import MissingDataWarning, warn
 from gamemetrics.core.typing import Array
-from gamemetrics.io.files import TextFile
+from gamemetrics.io import _kernel
+from gamemetrics.io.columns import Columns
+from gamemetrics.io.files import STORED_AS_TEXT, TextFile
 
 _CHUNK = 100_000
+# The kinds of column that the kernel tells apart.
+_INTEGERS, _DECIMALS = 0, 1
 # Among numbers these mean missing; among words they may be answers.
-_ABSENT = frozenset({"", "-", "NA", "N/A", "#N/A", "NaN", "nan", "None", "NULL", "null"})
+_ABSENT = frozenset({"", "-", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "None", "NULL", "null"})
 
 
-def _number_pattern(point: str, group: str) -> re.Pattern[str]:
+def _number_pattern(point: str, group: str, certain: bool = False) -> re.Pattern[str]:
+    # 1,250 marks thousands only before a decimal mark, or if the user has said which mark that is.
+    thousands = rf"(?:[{group}\xa0\u202f]\d{{3}})+{'' if certain else f'(?=[{point}])'}|(?:[\xa0\u202f]\d{{3}})+"
     # Leading zeros mark a code, and so do more digits than a float holds.
-    whole = rf"(?:0|[1-9]\d{{0,14}}|[1-8]\d{{15}}|[1-9]\d{{0,2}}(?:[{group}\xa0\u202f]\d{{3}})+(?=[{point}]))"
+    whole = rf"(?:0|[1-9]\d{{0,14}}|[1-8]\d{{15}}|[1-9]\d{{0,2}}(?:{thousands}))"
     return re.compile(rf"[-+]?(?:(?:{whole}(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][-+]?\d+)?|inf)", re.ASCII)
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_GROUPED = {".": _number_pattern(".", ",", True), ",": _number_pattern(",", ".", True)}
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER_LIKE = re.compile(r"[-+−($€£ ]*(?:[1-9]|0(?!\d))[\d.,'’ \xa0\u202f]*(?:[eE][-+]?\d+)?[-)%$€£ ]*")
 
 
 @dataclass
+class Decimal:
+    """The decimal mark, and whether the user named it."""
+
+    mark: str
+    certain: bool
+
+    @property
+    def pattern(self) -> re.Pattern[str]:
+        """What counts as a number."""
+        return (_GROUPED if self.certain else _NUMBER)[self.mark]
+
+
 class _Column:
     """Row ``i`` holds ``labels[codes[i]]``."""
 
-    codes: Array
-    labels: list[str]
+    def __init__(self, codes: Array, texts: list[str]) -> None:
+        self.codes, self.labels = codes, [text.strip() for text in texts]
+        self._texts = texts
 
-    def numeric_with(self, decimal: str) -> bool:
-        present = [label for label in self.labels if label not in _ABSENT]
-        return all(map(_NUMBER[decimal].fullmatch, present)) and (bool(present) or self.labels == [""])
+    def stored_as_text(self) -> bool:
+        """Whether a workbook says so. Among true numbers, one that merely was typed as text is a number."""
+        if STORED_AS_TEXT not in "".join(self._texts):
+            return False
+        typed = [text.strip() for text in self._texts if STORED_AS_TEXT in text]
+        mixed = any(_NUMBER["."].fullmatch(text) for text in self._texts)
+        return not (mixed and all(_NUMBER["."].fullmatch(text) and "e" not in text.lower() for text in typed))
+
+    def matches(self, number: re.Pattern[str]) -> bool:
+        present = (label for label in self.labels if label not in _ABSENT)
+        return all(map(number.fullmatch, present)) and (not any(self.labels) or not _ABSENT.issuperset(self.labels))
 
     def first_row(self, label: str) -> int:
         return int(np.argmax(self.codes == self.labels.index(label)))
 
 
+@dataclass
 class Cells:
-    """Collects rows whose header may change, keeping each distinct text of a chunk once."""
+    """A table of cell numbers, with the file's line for each row. The kernel describes ``text`` and ``bounds``."""
 
-    def __init__(self, file: TextFile, delimiter: str) -> None:
-        self.file, self.delimiter = file, delimiter
-        self.lines: list[int] = []
-        self._header: tuple[str, ...] = ()
-        self._pending: list[str] = []
-        self._texts: list[Array] = [np.array([""], dtype=object)]
-        self._n_texts = 1
-        self._parts: dict[str, list[tuple[int, Array]]] = {}
+    file: TextFile
+    text: Array
+    bounds: Array
+    names: list[str]
+    cells: Array
+    lines: Array
 
-    def start_block(self, header: Sequence[str]) -> None:
-        """The rows that follow have these columns."""
-        if tuple(header) != self._header:
-            self._flush()
-            self._header = tuple(header)
-            for name in header:
-                self._parts.setdefault(name, [])
+    def _column(self, position: int) -> _Column:
+        return _Column(*_kernel.labels(self.text, self.bounds, self.cells[:, position]))
 
-    def add(self, line: int, row: Sequence[str]) -> None:
-        """A row with one cell per column."""
-        self.lines.append(line)
-        self._pending += row
-        if len(self._pending) > _CHUNK:
-            self._flush()
-
-    def _flush(self) -> None:
-        if self._pending:
-            codes, texts = pd.factorize(np.array(self._pending, dtype=object))
-            codes = (codes + self._n_texts).astype(np.int32).reshape(-1, len(self._header))
-            for name, column in zip(self._header, codes.T, strict=True):
-                self._parts[name].append((len(self.lines) - len(codes), column))
-            self._texts.append(texts)
-            self._n_texts, self._pending = self._n_texts + len(texts), []
-
-    def _columns(self) -> dict[str, _Column]:
-        self._flush()
-        texts, columns = np.concatenate(self._texts), {}
-        for name, parts in self._parts.items():
-            where = np.zeros(len(self.lines), dtype=np.int32)
-            for start, part in parts:
-                where[start : start + len(part)] = part
-            codes, used = pd.factorize(where)
-            merged, labels = pd.factorize(np.array([text.strip() for text in texts[used]], dtype=object))
-            columns[name] = _Column(merged.astype(np.int32)[codes], labels.tolist())
-        return columns
-
-    def table(self, text: Collection[str], decimal: str | None) -> pd.DataFrame:
-        """The typed table, indexed by line. Columns named in ``text`` never become numbers."""
-        columns = self._columns()
-        candidates = {name: column for name, column in columns.items() if name not in text}
-        decimal = decimal or self._decimal_mark(candidates)
+    def table(self, text: Collection[str], decimal: Decimal, numeric: Collection[str] = ()) -> Columns:
+        """The typed columns. Those in ``text`` never become numbers; those in ``numeric`` do even in a workbook."""
+        values, kinds = _kernel.numbers(self.text, self.bounds, self.cells)
+        plain = (kinds <= (_DECIMALS if decimal.mark == "." else _INTEGERS)).tolist()
         typed, doubts = {}, []
-        for name, column in columns.items():
-            if name in candidates and column.numeric_with(decimal):
-                typed[name] = narrow(np.array([_to_float(label, decimal) for label in column.labels])[column.codes])
+        for position, name in enumerate(self.names):
+            if plain[position] and (name not in text or np.isnan(values[position]).all()):
+                typed[name] = values[position]
+                continue
+            column = self._column(position)
+            stored = name not in numeric and column.stored_as_text()
+            if name not in text and not stored and column.matches(decimal.pattern):
+                typed[name] = np.array([_to_float(label, decimal.mark) for label in column.labels])[column.codes]
                 continue
             typed[name] = np.array([label or np.nan for label in column.labels], dtype=object)[column.codes]
-            if name in candidates and (odd := _spoiler(column, decimal)):
-                doubts.append(f"{name!r} because of {odd!r} on line {self.lines[column.first_row(odd)]}")
+            if name in text:
+                continue
+            if odd := _spoiler(column, decimal.mark):
+                hint = " (pass decimal= if that is a number)" if _THOUSANDS.fullmatch(odd) and not stored else ""
+                doubts.append(f"{name!r} because of {odd!r} on line {self.lines[column.first_row(odd)]}{hint}")
+            elif stored and column.matches(_NUMBER["."]) and "e" not in "".join(column.labels).lower():
+                doubts.append(f"{name!r} because the workbook stores it as text (pd.to_numeric converts it)")
         if doubts:
             warn(
                 f"{self.file.path}: columns that hold mostly numbers are kept as text: {'; '.join(doubts[:5])}"
                 f"{'; ...' * (len(doubts) > 5)}. If a spreadsheet reformatted them, read the original export.",
                 MissingDataWarning,
             )
-        return pd.DataFrame(typed, index=pd.Index(self.lines, dtype=np.int64), copy=False)
+        return typed
 
-    def _decimal_mark(self, columns: dict[str, _Column]) -> str:
+    def decimal(self, given: str | None, text: Collection[str], delimiter: str) -> Decimal:
+        """How numbers are written: as the user says, or else as the file shows."""
+        return Decimal(given or self._decimal_mark(text, delimiter), given is not None)
+
+    def _decimal_mark(self, text: Collection[str], delimiter: str) -> str:
         """The mark that the file's numbers use. Where it could be either, the user must say."""
-        seen: dict[str, list[tuple[str, str]]] = {".": [], ",": []}
-        for name, column in columns.items():
+        if delimiter == "," or (delimiter != ";" and ord(",") not in self.text):
+            return "."
+        seen: dict[str, list[tuple[int, str]]] = {".": [], ",": []}
+        for position in np.flatnonzero(_kernel.numbers(self.text, self.bounds, self.cells)[1] != _INTEGERS).tolist():
+            if self.names[position] in text or (column := self._column(position)).stored_as_text():
+                continue
             for mark, examples in seen.items():
                 marked = [label for label in column.labels if mark in label]
-                if marked and column.numeric_with(mark):
-                    examples.append((name, next((x for x in marked if not _THOUSANDS.fullmatch(x)), marked[0])))
+                if marked and column.matches(_NUMBER[mark]):
+                    examples.append((position, next((x for x in marked if not _THOUSANDS.fullmatch(x)), marked[0])))
         sure = {mark: [pair for pair in seen[mark] if not _THOUSANDS.fullmatch(pair[1])] for mark in seen}
-        if self.delimiter == "," or not (seen[","] or seen["."]):
-            return "."
         if bool(sure["."]) != bool(sure[","]):
             return "." if sure["."] else ","
-        if not seen[","] and self.delimiter != ";":
+        if not seen[","] and (delimiter != ";" or not seen["."]):
             return "."
-        name, label = (sure[","] or seen[","] or seen["."])[0]
-        rival = f", but {sure['.'][0][0]!r} has {sure['.'][0][1]!r}" if sure["."] else ", which may mark thousands"
+        position, label = (sure[","] or seen[","] or seen["."])[0]
+        rival = "which may mark thousands"
+        if sure["."]:
+            rival = f"but {self.names[sure['.'][0][0]]!r} has {sure['.'][0][1]!r}"
         raise self.file.error(
-            self.lines[columns[name].first_row(label)], f"{name!r} has {label!r}{rival}. Pass decimal='.' or ','."
+            self.lines[self._column(position).first_row(label)],
+            f"{self.names[position]!r} has {label!r}, {rival}. Pass decimal='.' or ','.",
         )
+
+
+def aligned(blocks: Sequence[tuple[Sequence[str], Array]]) -> tuple[list[str], Array]:
+    """Headings and cell numbers of blocks of rows, each given as its header and the first cell of each row."""
+    names = {name: j for j, name in enumerate(dict.fromkeys(name for header, _ in blocks for name in header))}
+    if len(blocks) == 1:
+        return list(names), blocks[0][1][:, None] + np.arange(len(names))
+    cells, start = np.zeros((sum(len(first) for _, first in blocks), len(names)), dtype=np.int64), 0
+    for header, first in blocks:
+        cells[start : start + len(first), [names[name] for name in header]] = first[:, None] + np.arange(len(header))
+        start += len(first)
+    return list(names), cells
+
+
+class Collector:
+    """Gathers rows that were cut in Python, and whose header may change."""
+
+    def __init__(self, file: TextFile) -> None:
+        self._file = file
+        self._lines: list[int] = []
+        self._blocks: list[tuple[list[str], list[int]]] = []
+        self._pending, self._text, self._n_cells = [""], bytearray(), 1
+
+    def start_block(self, header: list[str]) -> None:
+        """The rows that follow have these columns."""
+        if not self._blocks or header != self._blocks[-1][0]:
+            self._blocks.append((header, []))
+
+    def add(self, line: int, row: Sequence[str]) -> None:
+        """A row with one cell per column."""
+        self._lines.append(line)
+        self._blocks[-1][1].append(self._n_cells)
+        self._n_cells += len(row)
+        self._pending += row
+        if len(self._pending) > _CHUNK:
+            self._flush()
+
+    def _flush(self) -> None:
+        self._text += "\0".join([*self._pending, ""]).encode()
+        self._pending = []
+
+    def cells(self) -> Cells:
+        """All that was added."""
+        self._flush()
+        text = np.frombuffer(self._text, dtype=np.uint8)
+        bounds = np.concatenate([[0], np.flatnonzero(text == 0) + 1]).astype(np.int64, copy=False)
+        names, cells = aligned([(header, np.array(first, dtype=np.int64)) for header, first in self._blocks])
+        return Cells(self._file, text, bounds, names, cells, np.array(self._lines, dtype=np.int64))
 
 
 def _to_float(label: str, decimal: str) -> float:
@@ -146,65 +201,11 @@ def _to_float(label: str, decimal: str) -> float:
 
 def _spoiler(column: _Column, decimal: str) -> str | None:
     """In a column of mostly numbers, the first value that is none."""
-    counts = np.bincount(column.codes, minlength=len(column.labels))
-    present = np.array([label not in _ABSENT for label in column.labels])
-    like = np.array([_NUMBER_LIKE.fullmatch(label) is not None for label in column.labels])
+    present = column.codes[np.array([label not in _ABSENT for label in column.labels], dtype=bool)[column.codes]]
+    # Some hundred rows, spread evenly, tell what a column mostly holds.
+    sample = present[:: len(present) // 200 | 1].tolist()
+    like = {code for code in set(sample) if _NUMBER_LIKE.fullmatch(column.labels[code])}
+    if not like or 2 * sum(code in like for code in sample) < len(sample):
+        return None
     odd = [label for label in column.labels if label not in _ABSENT and not _NUMBER[decimal].fullmatch(label)]
-    codes = odd and all(label.isdigit() for label in odd)
-    return odd[0] if odd and not codes and 2 * counts[like].sum() >= counts[present].sum() else None
-
-
-def narrow(values: Array) -> Array:
-    """Whole numbers as integers, so that the type does not depend on whether a file says 3 or 3.0."""
-    whole = (np.abs(values) < 2**53).all() and (values == np.trunc(values)).all()
-    return values.astype(np.int64) if whole else values
-
-
-def stack(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Tables one below another. A column that is text in one becomes text in all."""
-    words = {name for table in tables for name in table if not types.is_numeric_dtype(table[name])}
-    alike = [
-        table.assign(**{name: _as_text(table[name]) for name in words.intersection(table.columns)}) for table in tables
-    ]
-    return pd.concat(alike, sort=False) if len(tables) > 1 else tables[0]
-
-
-def _as_text(column: pd.Series) -> pd.Series:
-    if types.is_numeric_dtype(column):
-        column = column.map("{:.15g}".format, na_action="ignore")
-    return column.astype(object)
-
-
-def tidy(table: pd.DataFrame) -> pd.DataFrame:
-    """A plain index, and the types that the remaining rows call for."""
-    table = table.reset_index(drop=True).infer_objects()
-    floats = {name: narrow(table[name].to_numpy()) for name in table if table[name].dtype == float}
-    empty = {name: np.nan for name in table if len(table) and table[name].isna().all()}
-    return pd.DataFrame({**dict(table.items()), **floats, **empty}, index=table.index, copy=False)
-
-
-def within_session(session: pd.Series, number: pd.Series) -> pd.Series:
-    """Identifiers that are unique across sessions: "170516_1052-3"."""
-    codes = combine([pd.factorize(column)[0] + 1 for column in (session, number)])
-    pairs = zip(session.iloc[first_rows(codes)], number.iloc[first_rows(codes)], strict=True)
-    labels = [np.nan if pd.isna(n) else f"{s}-{n:.15g}" if isinstance(n, float) else f"{s}-{n}" for s, n in pairs]
-    return pd.Series(np.array(labels, dtype=object)[codes], index=session.index)
-
-
-def safe_names(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
-    """Distinct names that a formula can use as they are. Those that already are keep their spelling."""
-    names, used = list(names), set(taken)
-    safe = [_identifier(name) for name in names]
-    for i in sorted(range(len(names)), key=lambda i: safe[i] != names[i]):
-        while safe[i] in used:
-            safe[i] += "_"
-        used.add(safe[i])
-    return safe
-
-
-def _identifier(name: str) -> str:
-    # Python normalises identifiers, so a formula would otherwise look for another spelling.
-    name = re.sub(r"\W+_?", "_", re.sub(r"\W+$", "", unicodedata.normalize("NFKC", name)))
-    name = "".join(sign for sign in name if f"_{sign}".isidentifier())
-    name = name if name.isidentifier() else f"_{name}"
-    return f"{name}_" if keyword.iskeyword(name) else name
+    return None if all(label.isdigit() for label in odd) else odd[0]

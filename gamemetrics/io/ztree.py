@@ -1,20 +1,24 @@
 """z-Tree's .xls files, which are tab-separated text with several tables interleaved."""
 
 import re
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from gamemetrics.core.exceptions import MissingDataWarning, check_option, listing, suggest, warn
-from gamemetrics.io import cells
-from gamemetrics.io.files import DELIMITERS, TextFile, find_paths, open_text
+from gamemetrics.core.exceptions import MissingDataWarning, check_option, listing, plain, suggest, warn
+from gamemetrics.io import columns
+from gamemetrics.io.cells import Cells, Collector
+from gamemetrics.io.columns import Columns
+from gamemetrics.io.files import DELIMITERS, STORED_AS_TEXT, Download, OtherFile, TextFile
+from gamemetrics.io.ztree_questionnaire import SESSION, find_subjects, read_questionnaire
 
-# No z-Tree variable has a space in front, so these cannot collide with the user's.
-_SESSION, _TREATMENT = " session", " treatment"
+# No z-Tree variable has a space in front, so this cannot collide with the user's.
+_TREATMENT = " treatment"
+_QUESTIONNAIRE = "questionnaire"
 _KEYS = ("session", "treatment", "subject", "period", "group")
 _STAMP = re.compile(r"\d{6}_")
 _NAME = re.compile(r"[^\W\d]")
@@ -33,9 +37,11 @@ def read_ztree(
     Parameters
     ----------
     path : path, folder, pattern or list of these
-        The ``YYMMDD_HHMM.xls`` files, as z-Tree wrote them or saved again as text or xlsx.
+        The ``YYMMDD_HHMM.xls`` files, as z-Tree wrote them or saved again as text or xlsx. ``**`` in
+        a pattern reaches every subfolder. Other files are skipped, and named in ``attrs["skipped"]``.
     table : str
-        "subjects", "globals", "contracts", "session" or any other table in the files.
+        "subjects", "globals", "contracts", "session" or any other table in the files. "questionnaire"
+        reads the ``.sbj`` files, a row per subject, as does a path that means only such files.
     encoding : str, optional
         Needed only for code pages other than Windows-1252.
     decimal : {".", ","}, optional
@@ -51,26 +57,63 @@ def read_ztree(
         ``group`` are unique across sessions. ``x[1]`` becomes ``x_1``.
     """
     check_option("decimal", decimal, (None, ".", ","))
+    download = Download(path, (".sbj",) if table == _QUESTIONNAIRE else (".xls", ".xlsx"), encoding, sheet)
+    if table == "subjects" and all(file.suffix.lower() == ".sbj" for file in download.paths):
+        table = _QUESTIONNAIRE
     parts, others, lacking = [], set(), []
-    sources: dict[str, Any] = {}
-    for file in (open_text(name, encoding, sheet) for name in find_paths(path, (".xls", ".xlsx"))):
-        found, tables, text = _collect(file, table)
+    sources: dict[str, tuple[Path, Columns]] = {}
+    for file in download.files(partial(_expect, table)):
+        part, tables = (
+            (read_questionnaire(file, decimal), {table}) if table == _QUESTIONNAIRE else _read(file, table, decimal)
+        )
         others |= tables
         if table not in tables:
             lacking.append(str(file.path))
-            continue
-        parts.append(part := found.table({_SESSION, *(() if decimal == "," else text)}, decimal))
-        if table == "subjects" and len(part):
-            _check_keys(file, part)
-        for session in part[_SESSION].unique():
-            if session in sources:
-                raise ValueError(f"Session {session} is in both {sources[session]} and {file.path}. Pass one of them.")
-            sources[session] = file.path
+        elif original := _original(file.path, part, sources):
+            download.skipped[str(file.path)] = f"a copy of {original}"
+        else:
+            parts.append(part)
     if not parts:
-        raise ValueError(f"There is no table {table!r}. {suggest(table, sorted(others))}")
+        raise ValueError(f"There is no table {table!r}. {suggest(table, sorted({*others, _QUESTIONNAIRE}))}")
     if lacking:
         warn(f"There is no table {table!r} in {listing(lacking)}, which adds no rows.", MissingDataWarning)
-    return _with_keys(cells.tidy(cells.stack(parts)))
+    return download.noted(_with_keys(columns.stack(parts)))
+
+
+def _expect(table: str, file: TextFile) -> None:
+    """Raise ``OtherFile`` unless the file is of the kind that holds this table."""
+    answers = find_subjects(file) is not None
+    if answers and table != _QUESTIONNAIRE:
+        raise OtherFile(f"{file.path} is a questionnaire. Read it with table='questionnaire'.", _QUESTIONNAIRE)
+    if not answers and table == _QUESTIONNAIRE and file.path.suffix.lower() == ".sbj":
+        raise file.not_an_export("z-Tree", "A questionnaire has a line that starts with Subject.")
+    if not answers:
+        _find_splitter(file)
+        if table == _QUESTIONNAIRE:
+            raise OtherFile(f"{file.path} holds z-Tree's tables. The questionnaire is in the .sbj file.", "subjects")
+
+
+def _read(file: TextFile, table: str, decimal: str | None) -> tuple[Columns, set[str]]:
+    """One table of a file, and the names of all."""
+    splitter, first = _find_splitter(file)
+    cells, tables, quoted = _collect(file, splitter, first, table)
+    text = {SESSION, *(() if decimal == "," else quoted)}
+    part = cells.table(text, cells.decimal(decimal, text, splitter.delimiter), (_TREATMENT, "Period", "Subject"))
+    if table == "subjects" and len(cells.lines):
+        _check_keys(cells, part)
+    return part, tables
+
+
+def _original(path: Path, part: Columns, sources: dict[str, tuple[Path, Columns]]) -> Path | None:
+    """The other file that this one repeats exactly, as a backup does. Any other overlap is an error."""
+    for session in dict.fromkeys(part[SESSION]):
+        if session in sources:
+            source, earlier = sources[session]
+            if source != path and columns.frame(earlier).equals(columns.frame(part)):
+                return source
+            raise ValueError(f"Session {session} is in both {source} and {path}. Pass one of them.")
+        sources[session] = path, part
+    return None
 
 
 class _Splitter:
@@ -78,7 +121,11 @@ class _Splitter:
 
     def __init__(self, delimiter: str) -> None:
         d, self.delimiter = re.escape(delimiter), delimiter
-        session, run, table = rf'("?)([^{d}"]+)\1', r'("?)(-?\d+)(?:[.,]0+)?\3', r'"?([^\W\d]\w*|<< *end)'
+        session, run, table = (
+            rf'("?)([^{d}"]+)\1',
+            rf'("?){STORED_AS_TEXT}?(-?\d+(?:[.,]0+)?|-?\d(?:[.,]\d+)?[eE]\+?0?\d)\3',
+            r'"?([^\W\d]\w*|<< *end)',
+        )
         self.start = re.compile(rf"[ {d}]*{session} *{d} *{run} *{d} *{table}[^{d}]*")
         self._field = re.compile(rf' *"((?:[^"]|"")*)" *{d}| *"(.*?)" *{d}|([^{d}]*){d}', re.DOTALL)
 
@@ -140,21 +187,20 @@ class _Block:
     size: int = 0
 
 
-def _collect(file: TextFile, wanted: str) -> tuple[cells.Cells, set[str], set[str]]:
+def _collect(file: TextFile, splitter: _Splitter, first: int, wanted: str) -> tuple[Cells, set[str], set[str]]:
     """The rows of one table, the names of all, and its columns that hold quoted text with commas."""
-    splitter, first = _find_splitter(file)
-    found, header, previous, first_name = cells.Cells(file, splitter.delimiter), [""], None, ""
+    found, header, previous, first_name = Collector(file), [""], None, ""
     blocks: list[_Block] = []
     text: set[str] = set()
     for number, match, rest in _records(file, splitter, first):
-        key = session, treatment, table = match[2].strip(), match[4], match[5]
+        key = session, treatment, table = match[2].strip(), f"{float(match[4].replace(',', '.')):.15g}", match[5]
         opening = rest[1:].partition(splitter.delimiter)[0].strip(' "\n')
         if key != previous or opening == first_name:
             previous, first_name = key, opening
             blocks.append(_Block(key, number, rest))
             if table == wanted:
                 header = _read_header(file, number, splitter.fields(rest), table)
-                found.start_block([_SESSION, _TREATMENT, *header])
+                found.start_block([SESSION, _TREATMENT, *header])
             continue
         blocks[-1].size += 1
         if table == wanted:
@@ -166,7 +212,7 @@ def _collect(file: TextFile, wanted: str) -> tuple[cells.Cells, set[str], set[st
                 text.update(n for n, cell in zip(header, row, strict=False) if "," in cell and f'"{cell}"' in rest)
             found.add(number, [session, treatment, *row[: len(header)]])
     _check_ending(file, number, rest, blocks, splitter)
-    return found, {block.key[2] for block in blocks if not block.key[2].startswith("<<")}, text
+    return found.cells(), {block.key[2] for block in blocks if not block.key[2].startswith("<<")}, text
 
 
 def _read_header(file: TextFile, number: int, row: list[str], table: str) -> list[str]:
@@ -179,11 +225,7 @@ def _read_header(file: TextFile, number: int, row: list[str], table: str) -> lis
             f"a block of {table!r} starts without a full header ({listing(names, 4)}). Lines were sorted or "
             "deleted: read the file that z-Tree wrote.",
         )
-    seen: Counter[str] = Counter()
-    for i, name in enumerate(names):
-        seen[name] += 1
-        names[i] = name if seen[name] == 1 else f"{name} {seen[name]}"
-    return names
+    return columns.numbered(names)
 
 
 def _check_ending(file: TextFile, number: int, rest: str, blocks: list[_Block], splitter: _Splitter) -> None:
@@ -203,21 +245,31 @@ def _check_ending(file: TextFile, number: int, rest: str, blocks: list[_Block], 
         file.warn_if_cut(number)
 
 
-def _check_keys(file: TextFile, table: pd.DataFrame) -> None:
+def _check_keys(cells: Cells, table: Columns) -> None:
+    file, lines = cells.file, cells.lines
     for key in ("Period", "Subject"):
         if key not in table:
-            raise file.error(table.index[0], f"the subjects table has no {key}. Read the file that z-Tree wrote.")
-        if (bad := pd.to_numeric(table[key], errors="coerce") % 1 != 0).any():
-            raise file.error(bad.idxmax(), f"{key} is {table[key][bad.idxmax()]!r}, not a whole number. Correct it.")
-    if (repeated := table.duplicated([_SESSION, _TREATMENT, "Period", "Subject"])).any():
-        raise file.error(repeated.idxmax(), "this subject and period came before. Delete one of the two rows.")
+            raise file.error(lines[0], f"the subjects table has no {key}. Read the file that z-Tree wrote.")
+        numbers = pd.to_numeric(pd.Series(table[key]), errors="coerce").astype(float)
+        if (bad := (numbers % 1 != 0).to_numpy()).any():
+            value = plain(table[key][bad.argmax()])
+            raise file.error(lines[bad.argmax()], f"{key} is {value!r}, not a whole number. Correct it.")
+        table[key] = numbers.to_numpy()
+    keys = pd.DataFrame({key: table[key] for key in (SESSION, _TREATMENT, "Period", "Subject")})
+    if (repeated := keys.duplicated().to_numpy()).any():
+        raise file.error(lines[repeated.argmax()], "this subject and period came before. Delete one of the two rows.")
 
 
-def _with_keys(table: pd.DataFrame) -> pd.DataFrame:
-    session = table.pop(_SESSION)
-    keys = {"session": session, "treatment": table.pop(_TREATMENT).astype(np.int64)}
-    for key in ("Subject", "Period", "Group"):
+def _with_keys(table: Columns) -> pd.DataFrame:
+    keys = {"session": table.pop(SESSION)}
+    if _TREATMENT in table:
+        keys["treatment"] = table.pop(_TREATMENT).astype(float)
+    for key in ("Subject", "Period", "Group") if "treatment" in keys else ("Subject",):
         if key in table:
-            keys[key.lower()] = table[key] if key == "Period" else cells.within_session(session, table[key])
-    table.columns = cells.safe_names(table.columns, _KEYS)
-    return pd.concat([pd.DataFrame(keys).infer_objects(), table], axis=1)
+            keys[key.lower()] = (
+                table[key].copy() if key == "Period" else columns.within_session(keys["session"], table[key])
+            )
+    if "treatment" not in keys:
+        # Beside the subjects table's own, a join would make Subject_x and Subject_y of it.
+        del table["Subject"]
+    return columns.frame({**keys, **dict(zip(columns.safe_names(table, _KEYS), table.values(), strict=True))})

@@ -94,7 +94,7 @@ def decimal_commas(rows):
     return [[cell.replace(".", ",") if re.fullmatch(r"-?\d+\.\d+", cell) else cell for cell in row] for row in rows]
 
 
-def as_workbook(rows, more_sheets=()):
+def as_workbook(rows, more_sheets=(), their_rows=(["my notes"],)):
     def typed(cell):
         return float(cell) if re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?", cell) else cell or None
 
@@ -102,7 +102,9 @@ def as_workbook(rows, more_sheets=()):
     for row in rows:
         book.active.append([typed(cell) for cell in row])
     for name in more_sheets:
-        book.create_sheet(name).append(["my notes"])
+        sheet = book.create_sheet(name)
+        for row in their_rows:
+            sheet.append([typed(cell) for cell in row])
     book.save(out)
     return out.getvalue()
 
@@ -122,5 +124,6 @@ RESAVED = {
     "title": lambda rows: as_text([["Session of 31 January, cleaned"], [], *rows]),
     "separator line": lambda rows: b"sep=;\r\n" + as_text(rows, ";"),
     "old Mac line ends": lambda rows: as_text(rows, lineterminator="\r", quoting=csv.QUOTE_ALL),
+    "workbook with notes": lambda rows: as_workbook(rows, ["Notes"]),
     "workbook": lambda rows: as_workbook([["A title"], *rows]),
 }

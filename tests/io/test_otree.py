@@ -168,7 +168,7 @@ WHOLE = as_text(per_app(otree_rows()))
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "binary data"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "Excel 97"),
         (as_workbook(per_app(otree_rows()))[:900], "truncated workbook"),
-        (as_workbook(per_app(otree_rows()), ["Notes"]), "'Sheet', 'Notes'.*sheet="),
+        (as_workbook(per_app(otree_rows()), ["Copy"], per_app(otree_rows())), "'Sheet', 'Copy'.*sheet="),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -184,7 +184,12 @@ def test_a_cut_inside_the_last_value_is_reported(write):
 
 
 def test_a_sheet_can_be_named(write):
-    assert len(gm.read_otree(write(as_workbook(per_app(otree_rows()), ["Notes"]), "a.xlsx"), sheet="Sheet")) == 18
+    assert (
+        len(
+            gm.read_otree(write(as_workbook(per_app(otree_rows()), ["B"], per_app(otree_rows(1))), "a.xlsx"), sheet="B")
+        )
+        == 6
+    )
 
 
 @pytest.mark.parametrize(("word", "encoding"), [("Привет мир", "cp1251"), ("Köpfe", "mac_roman"), ("süß", "cp850")])

@@ -20,7 +20,7 @@ _LETTERS = r"(?:[A-Za-z]|(?:[ß-öø-ÿœ]{1,3}|[À-ÖØ-ÞŒ](?:[ß-öø-ÿ](?=
 _SIGNS = r"[@\[-`{-~]"
 _WORD = rf"(?=.*[A-Za-z])(?=.{{2}})(?![À-ÞŒ].$){_LETTERS}+(?:(?:[‘’´–—…\xa0\xad]|{_SIGNS}+){_LETTERS}+)*"
 _WESTERN = re.compile(
-    rf"{_SIGNS}*(?:.|°[CF]|[A-Za-z]+[€£°ºª²³™®©]|Ça|[ÄÅÉÖ][lnrt]|[«à]\xa0|\xa0»|"
+    rf"{_SIGNS}*(?:.|°[CF]|[€£]?[–—][€£]?|[A-Za-z]+[€£°ºª²³™®©]|Ça|[ÄÅÉÖ][lnrt]|[«à]\xa0|\xa0»|"
     rf"(?:[„“‘«»¿¡]\xa0?)?{_WORD}{_SIGNS}*[“”’«»…\xa0]*)"
 )
 # A few Chinese characters are also valid UTF-8, for letters that never make a word by themselves.

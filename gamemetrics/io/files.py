@@ -129,6 +129,12 @@ class Download:
         for path in self.paths:
             try:
                 file = _open(path, self._encoding, self._sheet, check)
+            except ImportError as error:
+                if len(self.paths) == 1:
+                    raise
+                # A workbook of payments must not stop those who lack openpyxl.
+                others[path], self.skipped[str(path)] = OtherFile(str(error)), str(error)
+                continue
             except OtherFile as error:
                 others[path] = error.with_traceback(None)
                 self.skipped[str(path)] = _on_request(error.kind) if error.kind else str(error)
@@ -140,7 +146,7 @@ class Download:
             raise ValueError(f"{others[self.paths[0]]}{more}")
         if unknown := [str(path) for path, error in others.items() if error.kind is None]:
             warn(
-                f"Skipped {listing(unknown)}: no export that this reader knows. attrs['skipped'] says why.",
+                f"Skipped {listing(unknown)}, which could not be read as exports. attrs['skipped'] says why.",
                 MissingDataWarning,
             )
 

@@ -1,5 +1,6 @@
 """Whole downloads: side files, several apps, and what counts as a played round."""
 
+import sys
 import warnings
 
 import numpy as np
@@ -62,6 +63,15 @@ def test_a_damaged_export_is_no_side_file(write, damage):
     write(per_app(of_session("s1")), "a.csv")
     with pytest.raises(ValueError, match="b.csv"):
         gm.read_otree(write(damage(per_app(of_session("s2"))), "b.csv").parent)
+
+
+def test_a_workbook_stops_no_folder_for_want_of_openpyxl(write, monkeypatch):
+    book, _ = write(as_workbook([["budget"]]), "budget.xlsx"), write(per_app(otree_rows()))
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.warns(gm.MissingDataWarning, match="budget.xlsx"):
+        assert "needs openpyxl" in gm.read_otree(book.parent).attrs["skipped"][str(book)]
+    with pytest.raises(ImportError, match="openpyxl"):
+        gm.read_otree(book)
 
 
 def test_page_times_and_chat_from_overlapping_downloads(write):
@@ -178,7 +188,7 @@ def test_a_ztree_folder(write):
     file = write(as_ztree_writes(ztree_lines()), "240131_0915.xls")
     copy, payments = write(as_workbook(ztree_lines()), "240131_0915.xlsx"), write(b"Subject\tName\n1\tX\n", "pay.xls")
     others = [write(b"Subject\t1\t2\n", "240131_0915.sbj"), write(b"\0\1", "240131_0915.gsf")]
-    with pytest.warns(gm.MissingDataWarning, match="Skipped '[^']*pay.xls': "):
+    with pytest.warns(gm.MissingDataWarning, match="Skipped '[^']*pay.xls', which"):
         table = gm.read_ztree(file.parent)
     assert_frame_equal(table, gm.read_ztree(file))
     assert set(table.attrs["skipped"]) == set(map(str, [copy, payments, *others]))

@@ -5,11 +5,12 @@ import pandas as pd
 import statsmodels.formula.api as smf
 from scipy import special
 
+from gamemetrics.core.classes.model import HasClasses
 from gamemetrics.core.model import PanelModel
 from gamemetrics.core.parameters.declarations import Parameter
 
 
-class Sticky(PanelModel):
+class Sticky(HasClasses, PanelModel):
     """P(y = 1) = expit(level + stay * previous y)."""
 
     def __init__(
@@ -24,6 +25,7 @@ class Sticky(PanelModel):
         fixed=None,
         bounds=None,
         tied=None,
+        classes=None,
         missing="warn",
         **unknown,
     ):

@@ -11,29 +11,11 @@ from scipy import special, stats
 from statsmodels.tools.numdiff import approx_fprime
 
 import gamemetrics as gm
-from gamemetrics.core.classes.model import HasClasses
 from gamemetrics.core.data.clusters import find_clusters
 from gamemetrics.core.estimation.objective import Objective
 from gamemetrics.core.inference.score_test import score_test
 from tests.core import linear
-from tests.core.sticky import DATA, Sticky, build, logit, simulate
-
-
-class Mixable(HasClasses, Sticky):
-    def __init__(
-        self,
-        endog,
-        exog=None,
-        *,
-        subject=None,
-        period=None,
-        vary=None,
-        fixed=None,
-        bounds=None,
-        tied=None,
-        classes=None,
-    ):
-        super().__init__(endog, exog, subject=subject, period=period, vary=vary, fixed=fixed, bounds=bounds, tied=tied)
+from tests.core.sticky import DATA, build, logit, simulate
 
 
 def two_kinds():
@@ -47,7 +29,7 @@ KINDS = two_kinds()
 
 
 def mixture(rhs="1", data=KINDS, **keywords):
-    return build(data, rhs, Mixable, **{"classes": 2, **keywords})
+    return build(data, rhs, **{"classes": 2, **keywords})
 
 
 @pytest.mark.parametrize(
@@ -61,7 +43,7 @@ def mixture(rhs="1", data=KINDS, **keywords):
     ],
 )
 def test_tied_parameters_share_one_coefficient(rhs, tied, terms):
-    res, expected = build(rhs=rhs, cls=Mixable, tied=tied).fit(), logit(rhs=terms)
+    res, expected = build(rhs=rhs, tied=tied).fit(), logit(rhs=terms)
     assert_allclose(res.params, expected.params, atol=1e-5)
     assert_allclose(res.bse, expected.bse, rtol=1e-4)
     assert res.aic == pytest.approx(expected.aic) and "Tied: " in str(res.summary())
@@ -79,7 +61,7 @@ def test_tied_parameters_share_one_coefficient(rhs, tied, terms):
 )
 def test_ties_that_cannot_hold(keywords, message):
     with pytest.raises(ValueError, match=message):
-        build(rhs="1", cls=Mixable, **keywords)
+        build(rhs="1", **keywords)
 
 
 def by_class(params):
@@ -145,7 +127,7 @@ def test_a_mixture_is_saved_simulated_and_tested_like_any_model():
     assert (np.abs(again.params - res.params) < 4 * res.bse).all()
     assert res.test_equality("level").df == res.test_equality("level", method="lr").df == 2
     with pytest.raises(ValueError, match="number of classes"):
-        res.compare_lr_test(build(KINDS, cls=Mixable, classes=1).fit())
+        res.compare_lr_test(build(KINDS, classes=1).fit())
 
 
 def test_fit_statistics_are_statsmodels():

@@ -95,9 +95,6 @@ def _by_group(clock: Clock, group: Array) -> Array:
     n, time = len(clock.labels), clock.time
     span, rows = (int(clock.match.max()) + 1) * n, np.flatnonzero(clock.continues)
     meetings = np.unique(group * span + time)
-    if len(meetings) > 0.75 * len(time) and len(np.unique(time)) > 0.25 * len(time):
-        # Members hardly ever act at the same time, so these are clock times.
-        return np.zeros((2, 0), dtype=np.int64)
     history = np.cumsum(~clock.continues) - 1
     stays = (np.bincount(history, group != group[col.first_rows(history)][history]) == 0)[history[rows]]
     last, now = time[rows - 1], time[rows]
@@ -109,4 +106,5 @@ def _by_group(clock: Clock, group: Array) -> Array:
         [_between(rows, meetings, old + last, old + end), _between(rows, meetings, new + start, new + now)]
     )
     pairs[1] %= span
-    return pairs
+    # Where members hardly ever act at the same time, the values are clock times.
+    return pairs[:, :0] if min(len(meetings), pairs.shape[1]) > 0.75 * len(time) else pairs

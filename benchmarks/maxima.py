@@ -127,9 +127,7 @@ def main() -> None:
     if rows:
         table = pd.DataFrame(rows)
         missed, lacking = table[table["short"] > 0.01], table[~table["errors"]]
-        print(
-            f"{len(table) - len(missed)} of {len(table)} within 0.01 of the best; {missed['warns'].sum()} of the rest warn"
-        )
+        print(f"{len(table) - len(missed)} of {len(table)} within 0.01; {missed['warns'].sum()} of the rest warn")
         print(f"{np.sum(table['errors'])} have their main errors; {lacking['remedy'].sum()} of the rest name a remedy")
 
 

@@ -17,6 +17,8 @@ from gamemetrics.core.estimation.estimate import Estimate
 from gamemetrics.core.estimation.objective import Objective
 from gamemetrics.core.exceptions import check_count, check_size, quietly
 from gamemetrics.core.model import PanelModel
+from gamemetrics.core.parameters.declarations import by_parameter
+from gamemetrics.core.parameters.ties import read_ties
 from gamemetrics.core.typing import Array
 
 _OWN = ("classes", "fixed", "bounds", "tied", "vary")
@@ -72,7 +74,10 @@ class LatentClasses(PanelModel[LatentClassResults]):
         self._splits: dict[Any, Splits] = {}
         # The pooled model has said what there is to say about the data.
         silent = np.zeros(self.panel.n_rows, dtype=bool)
-        options = {"used": pooled.used, "absent": silent, "gap": silent, "vary": expansion.formulas}
+        held = by_parameter(self.keywords["fixed"], list(expansion.formulas), "fixed")[0]
+        tied = read_ties(own["tied"], [parameter.name for parameter in expansion.parameters])[0]
+        vary = {name: text for name, text in expansion.formulas.items() if name not in {*held, *tied}}
+        options = {"used": pooled.used, "absent": silent, "gap": silent, "vary": vary}
         self.declare(expansion.parameters, pooled.choice, shares=expansion.shares, **options)
         for name, design in self.parameters.designs.items():
             first = self.panel.first_history[self.panel.history_subject]

@@ -107,4 +107,5 @@ def _by_group(clock: Clock, group: Array) -> Array:
     )
     pairs[1] %= span
     # Where members hardly ever act at the same time, the values are clock times.
-    return pairs[:, :0] if min(len(meetings), pairs.shape[1]) > 0.75 * len(time) else pairs
+    apart = min(len(meetings), max(pairs.shape[1], n * (clock.subject.max() > 1))) > 0.75 * len(time)
+    return pairs[:, :0] if apart else pairs

@@ -23,7 +23,7 @@ from gamemetrics.core.inference.equality import Equality, as_matrix, depends_on,
 from gamemetrics.core.inference.leave_out import leave_one_out
 from gamemetrics.core.intervals import Intervals
 from gamemetrics.core.output.outcomes import BootstrapResults, ClusterDiagnostics, HypothesisTest
-from gamemetrics.core.parameters.mapping import Slot
+from gamemetrics.core.parameters.slots import Slot
 
 
 class Inference(Intervals):

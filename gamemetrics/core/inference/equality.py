@@ -11,7 +11,7 @@ import numpy as np
 
 from gamemetrics.core.exceptions import listing, suggest
 from gamemetrics.core.parameters.declarations import select, unknown_parameter
-from gamemetrics.core.parameters.mapping import Slot
+from gamemetrics.core.parameters.slots import Slot
 from gamemetrics.core.typing import Array
 
 

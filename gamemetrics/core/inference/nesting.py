@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gamemetrics.core.parameters.mapping import Slot
+from gamemetrics.core.parameters.slots import Slot
 from gamemetrics.core.typing import Array
 
 

@@ -158,7 +158,9 @@ class PanelModel(Rebuilding, FirstReleaseHooks, GenericLikelihoodModel, Generic[
             self.history_design,
             source.rhs if follows_rhs else None,
             keywords.get("vary") if vary is ... else vary,
-            *map(keywords.get, ("fixed", "bounds", "tied")),
+            fixed=keywords.get("fixed"),
+            bounds=keywords.get("bounds"),
+            tied=keywords.get("tied"),
             hold_forced=not source.first_release,
         )
         main = source.designs.get(source.rhs) if follows_rhs else None

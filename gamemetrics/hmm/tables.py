@@ -174,7 +174,7 @@ class StateTables:
         """
         return _stacked(self._action_shares(by, kind))
 
-    def forecast(self, holdout: pd.DataFrame) -> Forecast:
+    def forecast(self, holdout: Any, **keywords: Any) -> Forecast:
         """One-step-ahead forecasts of rows that the fit has not seen.
 
         Parameters
@@ -182,7 +182,7 @@ class StateTables:
         holdout : DataFrame
             Later periods of the fitted subjects, whose histories continue, or new subjects.
         """
-        return forecast(self, holdout)
+        return forecast(self, holdout, **keywords)
 
     def plot_states(self, ax: Any = None, by: Any = None, kind: str = "smoothed") -> Any:
         """``state_shares`` as lines, a panel for each cell.

@@ -24,7 +24,8 @@ def for_all_classes(keywords: Mapping[str, Any], families: set[str]) -> dict[str
 
     kept: dict[str, Any] = {}
     for key in ("fixed", "bounds", "tied", "vary"):
-        if hasattr(given := keywords.get(key), "items"):
+        given: Any = keywords.get(key)
+        if hasattr(given, "items"):
             kept[key] = {k: v for k, v in given.items() if general(k) and (key != "tied" or general(v))}
         elif isinstance(given, list | tuple):
             kept[key] = list(filter(general, given))

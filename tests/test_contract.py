@@ -127,6 +127,7 @@ def test_every_covariance_supports_the_tests(case, cov_type):
     assert cov_type in str(res.summary()) and cov_type in str(res.summary2())
 
 
+@pytest.mark.filterwarnings("ignore:With only")
 def test_resampling_weights_equal_copying_the_clusters(case):
     draws = case.results.bootstrap(2, **BY_GROUP, progress=False)
     params, counts = draws.draws.iloc[0], draws.counts.iloc[0]

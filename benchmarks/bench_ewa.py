@@ -17,6 +17,7 @@ POINTS = {
     "stable": [[60, 0, 150, 20], [150, 60, 0, 20], [0, 150, 60, 20], [90, 90, 90, 0]],
 }
 GAMES = {label: gm.Game.symmetric(0.035 * pd.DataFrame(table)) for label, table in POINTS.items()}
+REFERENCE = {"n0": 0, "a0": 0}
 
 
 def simulated(n_pairs):
@@ -26,7 +27,7 @@ def simulated(n_pairs):
     return data.rename(columns={"treatment": "game"})
 
 
-def fit(data, **keywords):
+def fit(data, fixed=REFERENCE, n_starts=1, **keywords):
     model = gm.EWALearning.from_formula(
         "action ~ 1",
         data,
@@ -35,10 +36,10 @@ def fit(data, **keywords):
         subject="subject",
         period="period",
         opponent_action="opp_action",
-        fixed={"n0": 0, "a0": 0},
+        fixed=fixed,
         **keywords,
     )
-    return model.fit(n_starts=1, cov_type="cluster")
+    return model.fit(n_starts=n_starts, cov_type="cluster")
 
 
 def time_of_fit(path):
@@ -61,6 +62,10 @@ def run():
         yield speedup(f"EWA, {name}: fit against {label}", *in_turns(partial(fit, data), baseline, (5, 1)), target)
     pooled, mixed = in_turns(partial(fit, data), partial(fit, data, random="lambda"), (5, 1))
     yield Ratio(f"EWA, {name}: cost of random lambda, in pooled fits", mixed / pooled, detail=f"{1000 * mixed:.3g} ms")
+    pooled, tuned = in_turns(partial(fit, data), partial(fit, data, None, None, variant="self-tuning"), (5, 5))
+    yield Ratio(f"EWA, {name}: cost of self-tuning, in pooled fits", tuned / pooled, 1, True, f"{1000 * tuned:.3g} ms")
+    pooled, classes = in_turns(partial(fit, data), partial(fit, data, n_starts=4, classes=2), (5, 1))
+    yield Ratio(f"EWA, {name}: two classes, in pooled fits per start", classes / pooled / 4, 8, True)
 
     measured = {}
     with tempfile.TemporaryDirectory() as folder:

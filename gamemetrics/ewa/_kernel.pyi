@@ -2,7 +2,7 @@ from typing import Any
 
 from gamemetrics.core.typing import Array
 
-_Data = tuple[Array, Array, Array, Array, Array]
+_Data = tuple[Array, ...]
 
 def criterion(reduced: Array, data: _Data, squared: bool, score: bool, by_row: bool) -> tuple[Array, Any]: ...
 def conditional(reduced: Array, data: _Data, factors: Array, by_row: bool) -> Array: ...

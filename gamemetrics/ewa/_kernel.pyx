@@ -3,6 +3,7 @@
 Everything is in reduced parameters, a row per history: phi, rho, n0, lambda, lambda * delta, and
 each action's first-period logit. The state is Y = lambda * N * A, so that logits are Y / N. A first-period
 logit below -1e100 stands for minus infinity: the action is never played, however fast attractions decay.
+The data may have a `decay` for each row, which multiplies phi and rho in that period, as in self-tuning EWA.
 
 A history takes three passes: the recursion gives all its logits, the choice rule turns them into
 residuals (the criterion's derivatives with respect to the logits), and the recursion's derivatives
@@ -43,6 +44,7 @@ cdef struct History:
     const Py_ssize_t* gap
     const Py_ssize_t* choice
     const double* payoffs
+    const double* decay
     Py_ssize_t length, padded, n_actions, width
     # Action x padded period. `behind` is the logit less the period's largest, `chosen` is 0 or 1.
     double* y
@@ -51,7 +53,8 @@ cdef struct History:
     double* chosen
     double* p
     double* residual
-    # Per period. `over` is 1 / N, `kept` is phi^t / N, and `by_rho` and `by_n0` are derivatives of log N.
+    # Per period. `over` is 1 / N, `kept` is the product of the phis over N,
+    # and `by_rho` and `by_n0` are derivatives of log N.
     double* over
     double* kept
     double* by_rho
@@ -68,15 +71,19 @@ cdef class Histories:
 
     cdef const double[:, ::1] reduced, payoffs
     cdef const Py_ssize_t[::1] starts, n_actions, gap, choice
+    cdef const double[::1] decay
+    cdef bint tuned
     cdef double[:, ::1] work
     cdef History one
 
-    def __init__(self, reduced, starts, n_actions, gap, choice, payoffs):
+    def __init__(self, reduced, starts, n_actions, gap, choice, payoffs, decay=None):
         self.reduced, self.starts, self.n_actions = reduced, starts, n_actions
         self.gap, self.choice, self.payoffs = gap, choice, payoffs
         cdef Py_ssize_t h, longest = 0, width = self.payoffs.shape[1]
         for h in range(self.reduced.shape[0]):
             longest = max(longest, self.starts[h + 1] - self.starts[h])
+        self.tuned = decay is not None
+        self.decay = decay if self.tuned else np.ones(longest)
         self.work = np.zeros((8 + 6 * width, longest + LANES))
         cdef History* s = &self.one
         s.width = width
@@ -92,6 +99,7 @@ cdef class Histories:
         cdef Py_ssize_t first = self.starts[h]
         s.theta, s.n_actions, s.length = &self.reduced[h, 0], self.n_actions[h], self.starts[h + 1] - first
         s.gap, s.choice, s.payoffs = &self.gap[first], &self.choice[first], &self.payoffs[first, 0]
+        s.decay = &self.decay[first if self.tuned else 0]
         s.padded = (s.length + LANES - 1) // LANES * LANES
         fill_weights(s)
         fill_logits(s)
@@ -103,16 +111,18 @@ cdef class Histories:
 cdef void fill_weights(History* s) noexcept nogil:
     cdef Py_ssize_t t, _
     cdef double phi = s.theta[PHI], rho = s.theta[RHO], weight = s.theta[N0]
-    cdef double weight_rho = 0, rho_power = 1, phi_power = 1, over
+    cdef double weight_rho = 0, rho_power = 1, phi_power = 1, over, decay
     # The first period's logits are parameters themselves, whatever N is.
     s.over[0] = s.kept[0] = s.by_rho[0] = s.by_n0[0] = 0
     for t in range(1, s.length):
+        decay = s.decay[t - 1]
         for _ in range(s.gap[t] + 1):
-            weight_rho = rho * weight_rho + weight
-            weight = rho * weight + 1
+            weight_rho = rho * decay * weight_rho + decay * weight
+            weight = rho * decay * weight + 1
             # Cut off before the powers turn denormal, which is slow.
-            rho_power = rho_power * rho if rho_power > 1e-150 else 0
-            phi_power = phi_power * phi if phi_power * phi_power > 1e-300 else 0
+            rho_power = rho_power * (rho * decay) if rho_power > 1e-150 else 0
+            phi_power = phi_power * (phi * decay) if phi_power * phi_power > 1e-300 else 0
+            decay = 1
         over = 1 / weight
         s.over[t], s.kept[t], s.by_rho[t], s.by_n0[t] = over, phi_power * over, weight_rho * over, rho_power * over
 
@@ -120,16 +130,16 @@ cdef void fill_weights(History* s) noexcept nogil:
 cdef void fill_logits(History* history) noexcept nogil:
     cdef History s = history[0]
     cdef Py_ssize_t j, t, c, _, n = s.padded
-    cdef double phi = s.theta[PHI], forgone = s.theta[LAMBDA_DELTA], earned = s.theta[LAMBDA]
+    cdef double phi = s.theta[PHI], forgone = s.theta[LAMBDA_DELTA], earned = s.theta[LAMBDA], keep
     cdef const double* payoffs
     for j in range(s.n_actions):
         s.y[j * n] = s.theta[N0] * s.theta[FIRST + j]
     for t in range(1, s.length):
-        payoffs, c = s.payoffs + (t - 1) * s.width, s.choice[t - 1]
+        payoffs, c, keep = s.payoffs + (t - 1) * s.width, s.choice[t - 1], phi * s.decay[t - 1]
         for j in range(s.n_actions):
-            s.y[j * n + t] = phi * s.y[j * n + t - 1] + forgone * payoffs[j]
+            s.y[j * n + t] = keep * s.y[j * n + t - 1] + forgone * payoffs[j]
         if c >= 0:
-            s.y[c * n + t] = phi * s.y[c * n + t - 1] + earned * payoffs[c]
+            s.y[c * n + t] = keep * s.y[c * n + t - 1] + earned * payoffs[c]
         for _ in range(s.gap[t]):
             for j in range(s.n_actions):
                 s.y[j * n + t] *= phi
@@ -218,16 +228,17 @@ cdef void quadratic_score(History* s) noexcept nogil:
 cdef void row_scores(History* s, double* scores) noexcept nogil:
     """Each period's residuals times the logits' derivatives, which are carried forward with the recursion."""
     cdef Py_ssize_t j, t, at, _
-    cdef double phi = s.theta[PHI], y, y_phi, earned, forgone, payoff, own, r
+    cdef double phi = s.theta[PHI], y, y_phi, earned, forgone, payoff, own, r, keep
     cdef double* out
     for j in range(s.n_actions):
         y_phi = earned = forgone = 0
         scores[FIRST + j] = s.residual[j * s.padded]
         for t in range(1, s.length):
             at, payoff = j * s.padded + t, s.payoffs[(t - 1) * s.width + j]
-            own = payoff * s.chosen[at - 1]
-            y = phi * s.y[at - 1] + s.theta[LAMBDA] * own + s.theta[LAMBDA_DELTA] * (payoff - own)
-            y_phi, earned, forgone = phi * y_phi + s.y[at - 1], phi * earned + own, phi * forgone + (payoff - own)
+            own, keep = payoff * s.chosen[at - 1], phi * s.decay[t - 1]
+            y = keep * s.y[at - 1] + s.theta[LAMBDA] * own + s.theta[LAMBDA_DELTA] * (payoff - own)
+            y_phi = keep * y_phi + s.decay[t - 1] * s.y[at - 1]
+            earned, forgone = keep * earned + own, keep * forgone + (payoff - own)
             for _ in range(s.gap[t]):
                 y_phi, y, earned, forgone = phi * y_phi + y, phi * y, phi * earned, phi * forgone
             r, out = s.residual[at], scores + t * (FIRST + s.width)
@@ -244,7 +255,9 @@ cdef void total_score(History* history, double* out) noexcept nogil:
     cdef History s = history[0]
     cdef Py_ssize_t j, t, c, n = s.padded
     cdef double phi = s.theta[PHI], by_phi = 0, by_rho = 0, by_n0 = 0, earned = 0, everything = 0
-    cdef double by_y, by_y_phi, by_gain, by_size, power, slope, before
+    cdef double by_y, by_y_phi, by_gain, by_size, power, slope, before, decay
+    # What the following period kept of Y.
+    cdef double keep = 0
     cdef double* carried = s.p
     cdef const double* payoffs
     for j in range(s.n_actions):
@@ -252,25 +265,25 @@ cdef void total_score(History* history, double* out) noexcept nogil:
     for t in range(s.length - 1, 0, -1):
         payoffs, c = s.payoffs + (t - 1) * s.width, s.choice[t - 1]
         by_y_phi = by_gain = by_size = 0
-        power, slope = 1, 0
+        power, slope, decay = 1, 0, s.decay[t - 1]
         for j in range(s.gap[t]):
             power, slope = phi * power, phi * slope + power
         for j in range(s.n_actions):
-            by_y = phi * carried[j] + s.residual[j * n + t] * s.over[t]
+            by_y = keep * carried[j] + s.residual[j * n + t] * s.over[t]
             if slope != 0:
-                before = phi * s.y[j * n + t - 1] + s.theta[LAMBDA + (j != c)] * payoffs[j]
+                before = phi * decay * s.y[j * n + t - 1] + s.theta[LAMBDA + (j != c)] * payoffs[j]
                 by_y_phi += by_y * slope * before
             carried[j] = by_y = by_y * power
-            by_y_phi += by_y * s.y[j * n + t - 1]
+            by_y_phi += by_y * (decay * s.y[j * n + t - 1])
             by_gain += by_y * payoffs[j]
             by_size += s.residual[j * n + t] * s.behind[j * n + t]
-        by_phi, everything = by_phi + by_y_phi, everything + by_gain
+        by_phi, everything, keep = by_phi + by_y_phi, everything + by_gain, phi * decay
         by_rho, by_n0 = by_rho - by_size * s.by_rho[t], by_n0 - by_size * s.by_n0[t]
         if c >= 0:
             earned += carried[c] * payoffs[c]
     for j in range(s.n_actions):
-        out[FIRST + j] = s.residual[j * n] + phi * carried[j] * s.theta[N0]
-        by_n0 += phi * carried[j] * s.theta[FIRST + j]
+        out[FIRST + j] = s.residual[j * n] + keep * carried[j] * s.theta[N0]
+        by_n0 += keep * carried[j] * s.theta[FIRST + j]
     out[PHI], out[RHO], out[N0], out[LAMBDA], out[LAMBDA_DELTA] = by_phi, by_rho, by_n0, earned, everything - earned
 
 
@@ -288,8 +301,8 @@ cdef inline double add_up(const double* terms, Py_ssize_t n) noexcept nogil:
 def criterion(reduced, tuple data, bint squared, bint score, bint by_row):
     """Terms and scores (unit x reduced parameter), a unit being a history or a row.
 
-    ``data`` is (starts, n_actions, gap, choice, payoffs), with payoffs of zero where there is no
-    choice. ``squared`` replaces the log probability by minus half the squared distance to the choice.
+    ``data`` is (starts, n_actions, gap, choice, payoffs) and optionally decay, with payoffs of zero where
+    there is no choice. ``squared`` replaces the log probability by minus half the squared distance to the choice.
     """
     cdef Histories panel = Histories(reduced, *data)
     cdef Py_ssize_t h, t, size = panel.reduced.shape[1]

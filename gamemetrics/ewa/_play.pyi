@@ -1,5 +1,7 @@
 from gamemetrics.core.typing import Array
 
+TIE: float
+
 def play(
     reduced: Array,
     n_actions: Array,
@@ -11,7 +13,15 @@ def play(
     strides: Array,
     payoffs: Array,
     uniforms: Array,
+    signals: Array | None = None,
+    seen: Array | None = None,
 ) -> Array: ...
 def mean_path(
-    reduced: Array, n_actions: Array, table: Array, strides: Array, seating: Array, uniforms: Array
+    reduced: Array,
+    n_actions: Array,
+    table: Array,
+    strides: Array,
+    seating: Array,
+    uniforms: Array,
+    signals: Array | None = None,
 ) -> Array: ...

@@ -1,10 +1,14 @@
 """Simulated EWA play, in the reduced parameters of _kernel.pyx."""
 
-from libc.math cimport exp, isnan
+from libc.math cimport exp, fabs, isnan
 
 from gamemetrics.numerics.vecmath cimport gm_exp_array
 
 import numpy as np
+
+# Payoffs this close, relative to their size, differ only by rounding.
+TIE = 1e-9
+cdef double tie = TIE
 
 cdef enum:
     PHI = 0
@@ -38,6 +42,22 @@ cdef inline void reinforce(
     weight[0] = theta[RHO] * weight[0] + 1
 
 
+cdef inline double tune(double* counts, Py_ssize_t signal, double* payoffs, Py_ssize_t chosen, Py_ssize_t n) noexcept nogil:
+    """Self-tuning's phi after `signal`. Payoffs below the received one are set to 0.
+
+    `counts` holds the number of signals so far, the sum of their squared counts, and then each one's count.
+    """
+    cdef Py_ssize_t j
+    cdef double least = payoffs[chosen] - tie * fabs(payoffs[chosen])
+    for j in range(n):
+        if payoffs[j] < least:
+            payoffs[j] = 0
+    counts[0] += 1
+    counts[1] += 2 * counts[2 + signal] + 1
+    counts[2 + signal] += 1
+    return 0.5 + counts[2 + signal] / counts[0] - counts[1] / (2 * counts[0] * counts[0])
+
+
 def play(
     const double[:, ::1] reduced,
     const Py_ssize_t[::1] n_actions,
@@ -49,12 +69,17 @@ def play(
     const Py_ssize_t[:, ::1] strides,
     const double[:, ::1] payoffs,
     const double[::1] uniforms,
+    const Py_ssize_t[:, :, ::1] signals=None,
+    const Py_ssize_t[::1] seen=None,
 ):
     """A simulated choice for each row.
 
     ``meetings`` lists in time order the rows that meet, by role and padded with -1. Payoffs are
     ``tables[game, role]``, flattened with ``strides``; where ``game`` is -1 they are the row's own
     ``payoffs``. A row whose uniform is negative makes no choice.
+
+    With ``signals``, which code the others' play and are laid out like ``tables``, learning is
+    self-tuning. Where ``game`` is -1 the code is the row's ``seen``, or -1 for none.
     """
     cdef Py_ssize_t width = reduced.shape[1] - FIRST
     choice_out = np.full(history.shape[0], -1, dtype=np.intp)
@@ -63,8 +88,11 @@ def play(
     # Negative until the history has begun.
     cdef double[::1] weight = np.full(reduced.shape[0], -1.0)
     cdef double[::1] work = np.zeros(width), p = np.zeros(width)
-    cdef Py_ssize_t m, role, row, h, n, j, g, cell, _
-    cdef double left
+    cdef bint tuned = signals is not None
+    cdef Py_ssize_t n_signals = 1 + max(np.max(signals, initial=0), np.max(seen, initial=0)) if tuned else 0
+    cdef double[:, ::1] counts = np.zeros((reduced.shape[0], 2 + n_signals))
+    cdef Py_ssize_t m, role, row, h, n, j, g, cell, signal, _
+    cdef double left, phi
     cdef bint complete, overflow = False
     with nogil:
         for m in range(meetings.shape[0]):
@@ -104,6 +132,12 @@ def play(
                 h = history[row]
                 for j in range(n_actions[h] if complete else 0):
                     work[j] = payoffs[row, j] if g < 0 else tables[g, role, cell + (j - choice[row]) * strides[g, role]]
+                signal = -1 if not (tuned and complete) else seen[row] if g < 0 else signals[g, role, cell]
+                if signal >= 0:
+                    phi = tune(&counts[h, 0], signal, &work[0], choice[row], n_actions[h])
+                    weight[h] *= phi
+                    for j in range(n_actions[h]):
+                        y[h, j] *= phi
                 reinforce(&reduced[h, 0], &work[0], choice[row] if complete else -1, n_actions[h], &y[h, 0], &weight[h])
     if overflow:
         raise ValueError("The attractions overflow during the simulation. Lower phi or lambda.")
@@ -152,11 +186,12 @@ def mean_path(
     const Py_ssize_t[::1] strides,
     const Py_ssize_t[:, :, ::1] seating,
     const double[:, :, ::1] uniforms,
+    const Py_ssize_t[:, ::1] signals=None,
 ):
     """Choice probabilities (role x period x action), averaged over the simulated players of one game.
 
     ``reduced`` has a row per role and ``uniforms`` is period x role x player. ``seating[t, role, m]``
-    is the player who sits at table m in period t.
+    is the player who sits at table m in period t. With ``signals``, as in ``play``, learning is self-tuning.
     """
     cdef Py_ssize_t n_roles = reduced.shape[0], width = reduced.shape[1] - FIRST, size = uniforms.shape[2]
     result = np.zeros((n_roles, uniforms.shape[0], width))
@@ -167,19 +202,34 @@ def mean_path(
     cdef Py_ssize_t[::1] cell = np.zeros(size, dtype=np.intp)
     cdef Py_ssize_t t, role, m, k, j, own
     cdef double decay
+    # Self-tuning players each have their own N, so y holds their logits throughout.
+    cdef bint tuned = signals is not None
+    cdef double[:, :, ::1] counts = np.zeros((n_roles, size, 3 + np.max(signals) if tuned else 0))
+    cdef double[:, ::1] experience = np.repeat(np.asarray(weight)[:, None], size, axis=1)
     with nogil:
         for t in range(uniforms.shape[0]):
             # In the first period y holds the logits themselves.
             for role in range(n_roles):
                 choose_all(
-                    &y[role, 0, 0], 1 / weight[role] if t else 1, n_actions[role], size, &uniforms[t, role, 0],
-                    &work[0], &choice[role, 0], &mean[role, t, 0],
+                    &y[role, 0, 0], 1 / weight[role] if t and not tuned else 1, n_actions[role], size,
+                    &uniforms[t, role, 0], &work[0], &choice[role, 0], &mean[role, t, 0],
                 )
             for m in range(size):
                 cell[m] = 0
                 for role in range(n_roles):
                     cell[m] += <Py_ssize_t>choice[role, seating[t, role, m]] * strides[role]
-            for role in range(n_roles):
+            for role in range(n_roles if tuned else 0):
+                for m in range(size):
+                    k = seating[t, role, m]
+                    own = <Py_ssize_t>choice[role, k]
+                    for j in range(n_actions[role]):
+                        work[j] = table[role, cell[m] + (j - own) * strides[role]]
+                    decay = tune(&counts[role, k, 0], signals[role, cell[m]], &work[0], own, n_actions[role])
+                    decay *= experience[role, k]
+                    experience[role, k] = decay + 1
+                    for j in range(n_actions[role]):
+                        y[role, j, k] = (decay * y[role, j, k] + reduced[role, LAMBDA] * work[j]) / (decay + 1)
+            for role in range(0 if tuned else n_roles):
                 decay = reduced[role, PHI] * (1 if t else weight[role])
                 weight[role] = reduced[role, RHO] * weight[role] + 1
                 for m in range(size):

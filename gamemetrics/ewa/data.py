@@ -38,6 +38,7 @@ class Play:
     unobserved : rows with a choice but without payoffs.
     meetings : the rows that met, by role and in time order; None unless ``pair`` is given.
     counterfactual : whether the payoffs of unchosen actions are known.
+    others : the positions of the other roles' choices; None if payoffs come from columns.
     """
 
     players: list[Player]
@@ -48,6 +49,7 @@ class Play:
     seats: Seats | None = None
     meetings: Array | None = None
     counterfactual: bool = True
+    others: Array | None = None
 
     def __post_init__(self) -> None:
         self.n_actions = np.array([len(player.actions) for player in self.players], dtype=np.intp)[self.player]
@@ -63,7 +65,8 @@ class Play:
         """The play of some histories, against their recorded payoffs: a partner may be among the others."""
         seats = self.seats and replace(self.seats, game=self.seats.game[rows], role=self.seats.role[rows])
         by_row = (self.choice[rows], self.payoffs[rows], self.unobserved[rows])
-        return Play(self.players, self.player[histories], *by_row, seats, counterfactual=self.counterfactual)
+        others = None if self.others is None else self.others[rows]
+        return Play(self.players, self.player[histories], *by_row, seats, None, self.counterfactual, others)
 
 
 def read_play(source: Source, panel: Panel, keywords: Mapping[str, Any], needs_forgone: bool) -> Play:
@@ -131,7 +134,7 @@ def read_play(source: Source, panel: Panel, keywords: Mapping[str, Any], needs_f
         unobserved[rows] = (theirs < 0).any(axis=1)
         by_opponents = np.moveaxis(item.game.own_payoffs(item.role), 0, -1)
         table[rows, : len(item.actions)] = by_opponents[tuple(theirs.T)] * ~unobserved[rows, None]
-    return Play(players, player, choice, table, unobserved, seats, meetings)
+    return Play(players, player, choice, table, unobserved, seats, meetings, others=others)
 
 
 def _fill_received(table: Array, panel: Panel, column: Any, choice: Array) -> None:
@@ -214,6 +217,20 @@ def _met_opponents(meetings: Array, choice: Array) -> Array:
     for place, rows in enumerate(meetings.T):
         others[rows[rows >= 0]] = choice[np.delete(meetings[rows >= 0], place, axis=1)]
     return others
+
+
+def first_period_logits(source: Source, panel: Panel, play: Play) -> Array:
+    """By kind of player, the log odds against the first action of the histories' first choices.
+
+    Half a choice is added to each action, so that one which nobody began with stays possible.
+    """
+    if source.parent is None:
+        first = play.choice[panel.starts[:-1]]
+        counts = np.full(play.columns.shape, 0.5)
+        np.add.at(counts, (play.player[first >= 0], first[first >= 0]), 1)
+        # New data are predicted from the frequencies of the fitted ones.
+        source.memo["first_logits"] = np.log(counts / counts[:, :1]).tolist()
+    return np.array(source.memo["first_logits"])
 
 
 def flat_tables(games: list[Game]) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from gamemetrics.core.typing import Array, Kernel
 from gamemetrics.ewa import _kernel, _play
 from gamemetrics.ewa.data import Play, flat_tables
 from gamemetrics.ewa.parametrization import FIRST, LAMBDA, NEVER, Parametrization
+from gamemetrics.ewa.tuning import Tuning, flat_signals
 
 
 class EWALikelihood(PanelModel[Results]):
@@ -24,16 +25,19 @@ class EWALikelihood(PanelModel[Results]):
     form: Parametrization
     actions: list[Any]
     random: str | None
+    tuning: Tuning | None
     # Set on the view that leaves out actions which nobody chose: by history and position, which those are.
     excluded: Array | None = None
 
     @property
-    def arrays(self) -> tuple[Array, Array, Array, Array, Array]:
+    def arrays(self) -> tuple[Array, ...]:
         """The data as the kernel takes them."""
-        return self.panel.starts, self.play.n_actions, self.panel.gap, self.play.choice, self.play.payoffs
+        learning = (self.play.payoffs,) if self.tuning is None else (self.tuning.gains, self.tuning.phi)
+        return self.panel.starts, self.play.n_actions, self.panel.gap, self.play.choice, *learning
 
     def keep_histories(self, histories: Array, rows: Array) -> None:
         self.play = self.play.restricted_to(histories, rows)
+        self.tuning = self.tuning and self.tuning.restricted_to(rows)
         if self.excluded is not None:
             self.excluded = self.excluded[histories]
 
@@ -143,14 +147,7 @@ class EWALikelihood(PanelModel[Results]):
         else:
             meetings, game, games = play.meetings, play.seats.game[play.meetings[:, 0]], play.seats.games
         meetings, game = np.ascontiguousarray(meetings, dtype=np.intp), game.astype(np.intp)
-        return _play.play(
-            reduced,
-            play.n_actions,
-            panel.history,
-            panel.gap,
-            meetings,
-            game,
-            *flat_tables(games),
-            play.payoffs,
-            uniforms,
-        )
+        tables, strides = flat_tables(games)
+        tuned = () if self.tuning is None else (flat_signals(games, tables), self.tuning.seen)
+        design = (play.n_actions, panel.history, panel.gap, meetings, game, tables, strides)
+        return _play.play(reduced, *design, play.payoffs, uniforms, *tuned)

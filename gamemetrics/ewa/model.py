@@ -8,17 +8,18 @@ import numpy as np
 from gamemetrics.core.estimation.climbing import Search
 from gamemetrics.core.estimation.estimate import Estimate
 from gamemetrics.core.estimation.objective import LIKELIHOOD, Objective
-from gamemetrics.core.exceptions import check_option
 from gamemetrics.core.model import PanelModel
 from gamemetrics.core.typing import Array, Columns
 from gamemetrics.ewa import paths
-from gamemetrics.ewa.data import read_play
+from gamemetrics.ewa.data import first_period_logits, read_play
 from gamemetrics.ewa.identification import mark_endless_n0
 from gamemetrics.ewa.likelihood import EWALikelihood
+from gamemetrics.ewa.options import read_options
 from gamemetrics.ewa.parametrization import Parametrization
 from gamemetrics.ewa.results import EWAResults
 from gamemetrics.ewa.ridges import along_ridges, at_the_limit
 from gamemetrics.ewa.starts import KINDS, starting_points
+from gamemetrics.ewa.tuning import read_tuning
 from gamemetrics.ewa.unchosen import find_unchosen
 from gamemetrics.games import Game
 
@@ -45,9 +46,14 @@ class EWALearning(EWALikelihood[EWAResults]):
     payoffs : dict of columns, or column, optional
         What each action would have earned, in place of a game. When delta is 0, one column
         with the received payoff is enough.
-    variant : {"ewa", "reinforcement", "belief"}
-    parametrization : {"structural", "identified"}
-        "identified" reports ``lambda_delta`` and ``omega(action)`` in place of delta and a0.
+    variant : {"ewa", "reinforcement", "belief", "self-tuning"}
+        "self-tuning" (Ho, Camerer and Chong 2007) reads phi and delta off each subject's experience.
+    parametrization : {"structural", "identified", "kappa"}
+        "identified" reports ``lambda_delta`` and ``omega(action)`` in place of delta and a0. "kappa" has
+        ``rho = phi * (1 - kappa)``, and holds n0 at 1 unless ``fixed``, ``bounds`` or ``vary`` names it.
+    initial : {"estimated", "zero", "first-period"}, optional
+        The initial attractions. "first-period" predicts first choices at their smoothed frequencies in each
+        game and role. The default is "estimated"; for self-tuning it is "zero" unless a keyword names a0.
     random : {None, "lambda"}
         With "lambda", a subject's sensitivity is ``lambda * exp(sigma_lambda * z)``, z standard normal.
     restart : column, optional
@@ -73,7 +79,7 @@ class EWALearning(EWALikelihood[EWAResults]):
     column_keywords = (*PanelModel.column_keywords, "game_by", "role", "opponent_action", "pair", "payoffs")
     objectives = (LIKELIHOOD, "msd", *paths.OBJECTIVES)
     derivative_free = paths.OBJECTIVES
-    recoded = ("a0", "b0", "omega", "delta", "lambda_delta")
+    recoded = ("a0", "b0", "omega", "kappa", "delta", "lambda_delta")
     default_starts = len(KINDS)
 
     def __init__(
@@ -92,6 +98,7 @@ class EWALearning(EWALikelihood[EWAResults]):
         payoffs: Any = None,
         variant: str = "ewa",
         parametrization: str = "structural",
+        initial: str | None = None,
         random: str | None = None,
         restart: Columns | None = None,
         vary: Any = None,
@@ -114,6 +121,7 @@ class EWALearning(EWALikelihood[EWAResults]):
             payoffs=payoffs,
             variant=variant,
             parametrization=parametrization,
+            initial=initial,
             random=random,
             restart=restart,
             vary=vary,
@@ -122,19 +130,20 @@ class EWALearning(EWALikelihood[EWAResults]):
             missing=missing,
             **unknown,
         )
-        check_option("variant", variant, ("ewa", "reinforcement", "belief"))
-        check_option("parametrization", parametrization, ("structural", "identified"))
-        check_option("random", random, (None, "lambda"))
-        identified = parametrization == "identified"
-        if identified and variant == "belief":
-            raise ValueError("Belief learning has no a0 or delta to reparametrize. Use parametrization='structural'.")
+        options, identified = read_options(self.keywords), parametrization == "identified"
         self.variant, self.parametrization, self.random = variant, parametrization, random
+        self.initial = options.initial
         self.factors_by_row = random is None
         held = fixed if isinstance(fixed, Mapping) else {}
         ignores_forgone = variant == "reinforcement" or held.get("lambda_delta" if identified else "delta") == 0
         self.play = play = read_play(self.source, self.panel, self.keywords, not ignores_forgone)
         self.actions = play.labels
-        self.form = Parametrization(play, self.panel.history, variant, identified, random is not None, held)
+        self.tuning = read_tuning(play, self.panel.history) if variant == "self-tuning" else None
+        if self.tuning is not None:
+            # Its logits are linear in lambda and lambda * a0, so a start for each sign of lambda is enough.
+            self.default_starts = 2
+        first = first_period_logits(self.source, self.panel, play) if initial == "first-period" else None
+        self.form = Parametrization(play, self.panel.history, options, held, first)
         unobserved = ""
         if play.unobserved.any():
             first = self.panel.where(int(np.argmax(play.unobserved)))

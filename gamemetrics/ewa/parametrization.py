@@ -9,6 +9,7 @@ import numpy as np
 from gamemetrics.core.parameters.declarations import REAL, Parameter, Shares
 from gamemetrics.core.typing import Array
 from gamemetrics.ewa.data import Play
+from gamemetrics.ewa.options import Options
 
 PHI, RHO, N0, LAMBDA, LAMBDA_DELTA, FIRST = range(6)
 # The first-period logit of an action that is never played.
@@ -19,31 +20,48 @@ _POSITIVE = (0.0, math.inf)
 
 
 class Parametrization:
-    """Declares the parameters. Initial values (a0, omega or b0) come last, before ``sigma_lambda``."""
+    """Declares the parameters. Initial values (a0, omega or b0) come last, before ``sigma_lambda``.
+
+    ``first_logits``, by kind of player, take the place of initial values.
+    """
 
     def __init__(
-        self, play: Play, history: Array, variant: str, identified: bool, random: bool, fixed: Mapping[str, Any]
+        self, play: Play, history: Array, options: Options, fixed: Mapping[str, Any], first_logits: Array | None
     ) -> None:
+        variant, identified, random = options.variant, options.parametrization == "identified", options.random
         self.play, self.identified, self.random, self.belief = play, identified, random, variant == "belief"
-        self.from_beliefs = self.belief and all(p.game is not None and p.game.n_roles == 2 for p in play.players)
+        self.tuned, self._first_logits, estimated = (
+            variant == "self-tuning",
+            first_logits,
+            options.initial == "estimated",
+        )
+        two_players = all(p.game is not None and p.game.n_roles == 2 for p in play.players)
+        self.from_beliefs = self.belief and two_players and estimated
         self.unit = unit = _payoff_unit(play, history, self.belief)
-        reinforcement = variant == "reinforcement"
-        held = {"rho": 0.0, "delta": 0.0, "n0": 1.0} if reinforcement else {"delta": 1.0} if self.belief else {}
+        reinforcement, kappa = variant == "reinforcement", options.parametrization == "kappa"
+        held = {"rho": 0.0, "kappa": 1.0, "delta": 0.0} if reinforcement else {"delta": 1.0} if self.belief else {}
+        if reinforcement or self.tuned or (kappa and not options.frees_n0):
+            held["n0"] = 1.0
         # Reinforcement sums payoffs where the other variants average them, so its lambda is smaller.
         slope = (0.4 if reinforcement else 1.0) / unit
         share: dict[str, Any] = {"bounds": (0.0, 1.0), "spread": (0.05, 0.95), "follows": True}
         free: dict[str, Any] = {"spread": (-slope / 2, 2 * slope), "scale": slope, "follows": True}
-        self.parameters = [Parameter("phi", 0.7, limits=_POSITIVE if self.belief else REAL, **{**share, "scale": 0.3})]
-        if not self.belief:
-            self.parameters.append(Parameter("rho", 0.5, limits=_POSITIVE, held=held.get("rho"), **share))
+        # Where phi is a factor of rho, neither may be negative.
+        learning = [Parameter("phi", 0.7, limits=_POSITIVE if self.belief or kappa else REAL, scale=0.3, **share)]
+        if kappa and not self.belief:
+            learning.append(Parameter("kappa", 0.3, limits=(-math.inf, 1.0), held=held.get("kappa"), **share))
+        elif not self.belief:
+            learning.append(Parameter("rho", 0.5, limits=_POSITIVE, held=held.get("rho"), **share))
         if identified:
-            self.parameters.append(Parameter("lambda_delta", slope / 6, held=held.get("delta"), **free))
+            learning.append(Parameter("lambda_delta", slope / 6, held=held.get("delta"), **free))
         else:
-            self.parameters.append(Parameter("delta", 0.3, limits=REAL, held=held.get("delta"), **share))
+            learning.append(Parameter("delta", 0.3, limits=REAL, held=held.get("delta"), **share))
+        self.parameters = [] if self.tuned else learning
         # omega / n0 is the first logit, so n0 may reach zero only if omega is held there.
         labels, omitted = _attraction_labels(play)
         omegas = {f"omega({label})" for own in labels for label in own if label not in omitted}
-        margin = 1e-6 if identified and any(fixed.get(name, fixed.get("omega")) != 0 for name in omegas) else 0.0
+        leans = estimated and any(fixed.get(name, fixed.get("omega")) != 0 for name in omegas)
+        margin = 1e-6 if identified and leans else 0.0
         if margin and fixed.get("n0") == 0:
             raise ValueError(
                 "omega is lambda * a0 * n0, so n0 = 0 makes it 0. Pass fixed={'n0': 0, 'omega': 0}, or use "
@@ -55,18 +73,20 @@ class Parametrization:
         ]
         self.shares: list[Shares] = []
         self._initial_start = len(self.parameters)
-        self._declare_initial()
+        self._declare_initial(0.0 if options.initial == "zero" else None)
         if random:
             self.parameters.append(Parameter("sigma_lambda", 0.5, _POSITIVE, spread=(0.1, 1.0), off=0.0))
         self._at = {parameter.name: s for s, parameter in enumerate(self.parameters)}
         self.initial = slice(self._initial_start, len(self.parameters) - random)
 
-    def _declare_initial(self) -> None:
+    def _declare_initial(self, held: float | None) -> None:
         """Initial attractions are ``offset + loadings @ initial values``, for each kind of player."""
         players, width = self.play.players, self.play.payoffs.shape[1]
         family = "b0" if self.from_beliefs else "omega" if self.identified else "a0"
         labels, omitted = _belief_labels(self.play) if self.from_beliefs else _attraction_labels(self.play)
         free = list(dict.fromkeys(label for own in labels for label in own if label not in omitted))
+        if self._first_logits is not None:
+            free = []
         self._offset, self._loadings = np.zeros((len(players), width)), np.zeros((len(players), width, len(free)))
         for k, (player, own) in enumerate(zip(players, labels, strict=True)):
             table, n = np.eye(len(own)), len(player.actions)
@@ -76,6 +96,8 @@ class Parametrization:
             for j, label in enumerate(own):
                 if label in free:
                     self._loadings[k, :n, free.index(label)] = table[:, j] - self._offset[k, :n]
+        if self._first_logits is not None:
+            self._offset = self._first_logits
         size = 1.0 if self.identified else self.unit
         self._out_of_reach = _OUT_OF_REACH * size
         # Well beyond that, so that it means the same on other data with another typical payoff.
@@ -90,7 +112,7 @@ class Parametrization:
                 start = 1 / next(len(own) for own in labels if label in own)
                 self.parameters.append(Parameter(name, start, (0.0, 1.0)))
             else:
-                self.parameters.append(Parameter(name, 0.0, spread=(-size / 2, size / 2), scale=3 * size))
+                self.parameters.append(Parameter(name, 0.0, spread=(-size / 2, size / 2), scale=3 * size, held=held))
         for rest in omitted if self.from_beliefs else ():
             own = next(own for own in labels if rest in own)
             self.shares.append(Shares(tuple(f"b0({label})" for label in own if label != rest), f"b0({rest})"))
@@ -121,14 +143,30 @@ class Parametrization:
 
     def column(self, values: Array, name: str) -> Array:
         """One structural parameter's values."""
-        return values[:, self._at[name]]
+        return values[..., self._at[name]]
 
     def multiplier(self, values: Array) -> Array:
         """What turns initial values into first-period logits."""
+        if self._first_logits is not None:
+            return np.ones(len(values))
         if not self.identified:
             return self.column(values, "lambda")
         n0 = self.column(values, "n0")
         return 1 / np.where(n0 > 0, n0, np.inf)
+
+    def rates(self, values: Array) -> tuple[Array, Array, Array]:
+        """phi, rho and n0. In self-tuning EWA the first two are 1, and each period has its own factor."""
+        n0 = self.column(values, "n0")
+        if self.tuned:
+            return np.ones_like(n0), np.ones_like(n0), n0
+        phi = self.column(values, "phi")
+        if "kappa" in self._at:
+            return phi, phi * (1 - self.column(values, "kappa")), n0
+        return phi, phi if self.belief else self.column(values, "rho"), n0
+
+    def _delta(self, values: Array) -> Array | float:
+        """In self-tuning EWA it is 1, as the payoffs that do not count are 0 in the data."""
+        return 1.0 if self.tuned else self.column(values, "delta")
 
     def reduce(self, values: Array, player: Array) -> Array:
         """The kernel's parameters, for players of the given kinds."""
@@ -140,17 +178,18 @@ class Parametrization:
 
     def _with_attractions(self, values: Array, attractions: Array) -> Array:
         at, reduced = self._at, np.empty((len(values), FIRST + self._offset.shape[1]))
-        reduced[:, :LAMBDA_DELTA] = values[:, [at["phi"], at.get("rho", at["phi"]), at["n0"], at["lambda"]]]
+        reduced[:, PHI], reduced[:, RHO], reduced[:, N0] = self.rates(values)
+        reduced[:, LAMBDA] = values[:, at["lambda"]]
         if self.identified:
             reduced[:, LAMBDA_DELTA] = values[:, at["lambda_delta"]]
         else:
-            reduced[:, LAMBDA_DELTA] = values[:, at["lambda"]] * values[:, at["delta"]]
+            reduced[:, LAMBDA_DELTA] = values[:, at["lambda"]] * self._delta(values)
         reduced[:, FIRST:] = self.multiplier(values)[:, None] * attractions
         return reduced
 
     def reduce_to_attractions(self, values: Array, player: Array) -> Array:
         """The kernel's parameters with lambda at 1, so that its logits are attractions."""
-        if not self.identified:
+        if not self.identified and self._first_logits is None:
             values = values.copy()
             values[:, self._at["lambda"]] = 1
         sensitivity = self.column(values, "lambda")
@@ -163,11 +202,17 @@ class Parametrization:
     def chain(self, values: Array, player: Array, score: Array) -> Array:
         """Structural scores from reduced ones; ``sigma_lambda`` is left at zero."""
         at, out = self._at, np.zeros_like(values)
-        out[:, at["phi"]] = score[:, PHI]
-        out[:, at.get("rho", at["phi"])] += score[:, RHO]
+        if "kappa" in at:
+            out[:, at["phi"]] = score[:, PHI] + score[:, RHO] * (1 - values[:, at["kappa"]])
+            out[:, at["kappa"]] = -score[:, RHO] * values[:, at["phi"]]
+        elif not self.tuned:
+            out[:, at["phi"]] = score[:, PHI]
+            out[:, at.get("rho", at["phi"])] += score[:, RHO]
         out[:, at["n0"]], out[:, at["lambda"]] = score[:, N0], score[:, LAMBDA]
         first, multiplier = score[:, FIRST : FIRST + self._offset.shape[1]], self.multiplier(values)
-        by_multiplier = np.einsum("hj,hj->h", first, self._relative_attractions(values, player)[0])
+        by_multiplier: Array | float = 0.0
+        if self._first_logits is None:
+            by_multiplier = np.einsum("hj,hj->h", first, self._relative_attractions(values, player)[0])
         if len(self._offset) == 1:
             out[:, self.initial] = multiplier[:, None] * (first @ self._loadings[0])
         else:
@@ -176,8 +221,9 @@ class Parametrization:
             out[:, at["lambda_delta"]] = score[:, LAMBDA_DELTA]
             out[:, at["n0"]] -= by_multiplier * multiplier**2
         else:
+            out[:, at["lambda"]] += score[:, LAMBDA_DELTA] * self._delta(values) + by_multiplier
+        if "delta" in at:
             out[:, at["delta"]] = score[:, LAMBDA_DELTA] * values[:, at["lambda"]]
-            out[:, at["lambda"]] += score[:, LAMBDA_DELTA] * values[:, at["delta"]] + by_multiplier
         return out
 
 

@@ -18,6 +18,7 @@ from gamemetrics.core.typing import Array
 from gamemetrics.ewa import _play
 from gamemetrics.ewa.data import flat_tables
 from gamemetrics.ewa.likelihood import EWALikelihood
+from gamemetrics.ewa.tuning import flat_signals
 
 OBJECTIVES = ("path_msd", "path_logscore", "path_block_msd")
 _USERS = {"n_paths": OBJECTIVES, "matching": OBJECTIVES, "block_size": OBJECTIVES[2:]}
@@ -111,6 +112,7 @@ class PathCriterion:
         # A stream of its own, so that data simulated with the same seed share no draws with it.
         rng = np.random.default_rng([objective.options["seed"], 1])
         tables, strides = flat_tables(play.seats.games)
+        signals = None if model.tuning is None else flat_signals(play.seats.games, tables)
         self.line_ups = []
         for line_up in _line_ups(model, kind):
             seats = self.examples[list(line_up)]
@@ -119,9 +121,8 @@ class PathCriterion:
             seating = np.ascontiguousarray(np.indices(uniforms.shape, dtype=np.intp)[2])
             if objective.options["matching"] == "random":
                 seating = rng.permuted(seating, axis=2)
-            self.line_ups.append(
-                (list(line_up), (play.n_actions[seats], tables[game], strides[game], seating, uniforms))
-            )
+            arrays = (play.n_actions[seats], tables[game], strides[game], seating, uniforms)
+            self.line_ups.append((list(line_up), (*arrays, None if signals is None else signals[game])))
 
     def reduced(self, params: Array) -> Array:
         """The kernel's parameters for each kind of history."""

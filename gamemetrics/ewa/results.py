@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from gamemetrics.core.estimation.objective import LIKELIHOOD
 from gamemetrics.core.exceptions import ConvergenceWarning, IdentificationWarning, warn
-from gamemetrics.core.output import plotting
 from gamemetrics.core.results import PanelResults
-from gamemetrics.ewa import identification, paths
+from gamemetrics.ewa import identification, paths, plots
+from gamemetrics.ewa.options import named_parameters
 from gamemetrics.ewa.unchosen import find_unchosen
 
 _SCORES = {"msd": "MSD", "path_msd": "Path MSD", "path_logscore": "Path log score", "path_block_msd": "Block MSD"}
@@ -28,7 +27,7 @@ class EWAResults(PanelResults):
         runaways = {name.split("[")[0] for name in self.diverging}
         if "n0" in runaways:
             # Their standard errors would be proportional to 1 / n0, or to n0, wherever the search stopped.
-            tied = ("a0(", "b0(", "omega(") + ("rho",) * ("lambda" not in runaways)
+            tied = ("a0(", "b0(", "omega(") + ("rho", "kappa") * ("lambda" not in runaways)
             self.covariance.unavailable |= [name.startswith(tied) for name in self.param_names]
 
     @property
@@ -40,7 +39,15 @@ class EWAResults(PanelResults):
         """Each action's attraction before each row's choice; NaN for actions of other roles."""
         return self.model.attractions(self.params)
 
+    def _why_not_nested(self, smaller: Any) -> str:
+        for option in sorted(set(self.extras.get("apart", ())) ^ set(smaller.extras.get("apart", ()))):
+            return f"only one has {option}"
+        return super()._why_not_nested(smaller)
+
     def check_fit(self) -> None:
+        # These read off the data what other models estimate, so they are no special cases of those.
+        apart = {"variant": "self-tuning", "initial": "first-period"}
+        self.extras["apart"] = [f"{key}={value!r}" for key, value in apart.items() if self.model.keywords[key] == value]
         self.extras["no_response"] = identification.cells_without_response(self.criterion, self.params)
         if self.extras["no_response"]:
             warn(self._no_response_note(), IdentificationWarning)
@@ -69,7 +76,7 @@ class EWAResults(PanelResults):
     def _no_response_note(self) -> str:
         names = " and ".join(self.extras["no_response"])
         note = f"{names} cannot be told from 0 (at the {identification.LEVEL:.0%} level)"
-        lost = ", ".join(self._free("phi", "rho", "delta", "n0", "a0", "b0", "sigma_lambda"))
+        lost = ", ".join(self._free("phi", "rho", "kappa", "delta", "n0", "a0", "b0", "sigma_lambda"))
         if self.objective in paths.OBJECTIVES:
             also = f" or {lost}" if lost else ""
             return (
@@ -81,7 +88,9 @@ class EWAResults(PanelResults):
             return f"{note}. At 0, delta and a0 are not identified{also}. Report lambda, lambda_delta and omega only."
         if not lost:
             return f"{note}: choices show no response to payoffs."
-        remedy = "Use" if self.model.form.belief else "Try parametrization='identified', or use"
+        remedy = (
+            "Use" if self.model.form.belief or self.model.form.tuned else "Try parametrization='identified', or use"
+        )
         return f"{note}. At 0 these are not identified, so do not interpret them: {lost}. {remedy} more data."
 
     def _endless_n0_note(self) -> str:
@@ -94,11 +103,23 @@ class EWAResults(PanelResults):
             if {"lambda", "n0"} <= set(self.diverging):
                 ratio = self.params[self.param_names.index("lambda")] / self.params[self.param_names.index("n0")]
                 cause += f" (lambda / n0 = {ratio:.3g})"
+        if call := self._kappa_call():
+            return f"{cause}. Refit in the kappa form, which holds n0 at 1: {call}. Or pass fixed={{'n0': 1}} alone."
         return f"{cause}. Hold n0, as with fixed={{'n0': 1}}, or limit it with bounds=."
+
+    def _kappa_call(self) -> str:
+        """The call for the kappa form, if it takes this model's other keywords."""
+        model = self.model
+        if (model.variant, model.parametrization) != ("ewa", "structural"):
+            return ""
+        if named_parameters(model.keywords) & {"rho", "n0"}:
+            return ""
+        call = "EWALearning(" if model.formula is None else f"EWALearning.from_formula({model.formula!r}, data, "
+        return f"{call}..., parametrization='kappa')"
 
     def _trade_off_note(self) -> str:
         """Explains a small z for lambda where the response to payoffs is clear."""
-        partners, slots = self._free("rho", "n0"), self.model.parameters.free_slots
+        partners, slots = self._free("rho", "kappa", "n0"), self.model.parameters.free_slots
         vague = [
             slot.name
             for slot, z in zip(slots, self.tvalues, strict=True)
@@ -107,9 +128,10 @@ class EWAResults(PanelResults):
         ]
         if not vague or not partners:
             return ""
+        kappa = " parametrization='kappa' holds n0 and keeps rho below phi." if self._kappa_call() else ""
         return (
             f"Choices do respond to payoffs, despite the small z of {' and '.join(vague)}: lambda trades off with "
-            f"{' and '.join(partners)}. Hold {' or '.join(partners)} with fixed= to estimate it precisely."
+            f"{' and '.join(partners)}. Hold {' or '.join(partners)} with fixed= to estimate it precisely.{kappa}"
         )
 
     def _sharing_note(self) -> str:
@@ -135,8 +157,22 @@ class EWAResults(PanelResults):
     def summary_notes(self) -> list[str]:
         form, options, notes = self.model.form, self.facts["objective_options"], []
         if form.belief:
-            start = "b0 are the initial beliefs" if form.from_beliefs else "without a two-player game a0 is free"
-            notes.append(f"Belief learning: rho = phi, and {start}.")
+            start = ", and b0 are the initial beliefs" if form.from_beliefs else ""
+            if not form.from_beliefs and self.model.initial == "estimated":
+                start = ", and without a two-player game a0 is free"
+            notes.append(f"Belief learning: rho = phi{start}.")
+        elif self.model.parametrization == "kappa":
+            notes.append("Kappa form: rho = phi (1 - kappa).")
+        if form.tuned:
+            notes.append(
+                "Self-tuning: phi falls when the others' play changes; delta is 1 for actions that paid no less, else 0."
+            )
+        if self.model.initial == "first-period":
+            whose = " at the median lambda" * form.random
+            notes.append(
+                f"Initial attractions give the smoothed frequencies of first choices{whose}. Standard errors, AIC "
+                "and BIC take these as known."
+            )
         if form.random:
             notes.append("lambda is the median subject's; sigma_lambda is the standard deviation of its logarithm.")
         if self.objective in paths.OBJECTIVES:
@@ -147,32 +183,18 @@ class EWAResults(PanelResults):
         more = (self.extras.get("unchosen"), self._sharing_note(), self._endless_n0_note(), self._trade_off_note())
         return notes + [note for note in more if note]
 
-    def plot_shares(self, ax: Any = None) -> Any:
-        """Observed and predicted action shares by period, a panel for each game and role.
+    def plot_shares(self, ax: Any = None, by: Any = None) -> Any:
+        """Observed and predicted action shares by period, a panel for each treatment, game and role.
 
         Parameters
         ----------
         ax : Axes or sequence of Axes, optional
-            One per panel. A single one gets the shares of all rows together.
+            One per panel. Without ``by``, fewer pool the treatments, and a single one gets all rows together.
+        by : column or list of columns, optional
+            The treatments. By default the cells and dummies that the parameters follow, up to 24 panels.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        model, play, panel = self.model, self.model.play, self.model.panel
-        player = play.player[panel.history]
-        predicted = self.predict().to_numpy()[panel.order]
-        observed = np.eye(len(model.actions))[play.columns[player, play.choice]]
-        together = ax is not None and np.ndim(ax) == 0
-        figure, axes = plotting.figure_and_axes(ax, 1 if together else len(play.players), sharey=True)
-        for k, axis in enumerate(axes):
-            rows, kind = model.used & (together | (player == k)), play.players[k]
-            shown = model.actions if together else list(kind.actions)
-            shares = (
-                plotting.means_by_period(panel, table, model.actions, rows)[shown] for table in (observed, predicted)
-            )
-            plotting.draw_shares(axis, *shares)
-            axis.set_ylim(0, 1)
-            if len(axes) > 1:
-                axis.set_title(plotting.literal(kind.name))
-        return figure
+        return plots.plot_shares(self.model, self.predict().to_numpy()[self.model.panel.order], ax, by)

@@ -44,11 +44,11 @@ class Straightened(Likelihood):
 
     def __init__(self, objective: Objective) -> None:
         self.objective, self.model = objective, objective.model
-        form, parameters = self.model.form, self.model.parameters
+        parameters = self.model.parameters
         slots, whole = parameters.free_slots, parameters.region
         kind = np.array([slot.parameter.split("(")[0] for slot in slots])
         direct = np.array([not slot.term for slot in slots])
-        self._rates = np.isin(kind, ["phi", "rho"]) & direct & (whole.lower >= 0) & (whole.upper <= 1)
+        self._rates = np.isin(kind, ["phi", "rho", "kappa"]) & direct & (whole.lower >= 0) & (whole.upper <= 1)
         self._below = np.where(kind == "rho", _RHO_MARGIN, _RATE_MARGIN)[self._rates]
         self._width = self._below + 1 + _RATE_MARGIN
         self._n0 = (kind == "n0") & direct & (whole.lower < _LARGEST_N0)
@@ -62,8 +62,7 @@ class Straightened(Likelihood):
         ones = np.ones((len(self._examples), len(parameters.structural)))
         concerned = parameters.chain(parameters.start(), ones, self._examples) != 0
         self._mean = (concerned / np.maximum(concerned.sum(axis=0), 1)).T
-        rates = ("phi", "phi" if form.belief else "rho", "n0")
-        self._columns = [parameters.structural.index(name) for name in rates]
+        self._columns = [s for s, name in enumerate(parameters.structural) if name in ("phi", "rho", "kappa", "n0")]
         upper = np.where(self._n0, np.minimum(whole.upper, _LARGEST_N0), whole.upper)
         scale = np.where(self._rates, 1.5, np.where(self._n0, 3.0, whole.scale))
         self._region = replace(whole, lower=self._stretch(whole.lower), upper=self._stretch(upper), scale=scale)
@@ -94,8 +93,9 @@ class Straightened(Likelihood):
 
     def _units(self, params: Array) -> tuple[Array, Array]:
         """Each parameter's unit, and the slopes of the factors' logarithms in phi, rho and n0, by profile."""
-        values = self.model.parameters.values(params)[self._examples][:, self._columns]
-        phi, rho, n0 = values.T[:, None] + 1j * _COMPLEX_STEP * np.eye(3)[:, :, None]
+        values = self.model.parameters.values(params)[self._examples]
+        steps = 1j * _COMPLEX_STEP * np.eye(values.shape[1])[self._columns]
+        phi, rho, n0 = self.model.form.rates(values + steps[:, None])
         logs = np.log([*weights(self.model, phi, rho, n0), n0 + 1])
         return np.exp((self._powers * (self._mean @ logs.real[:, 0].T)).sum(axis=1)), logs.imag / _COMPLEX_STEP
 

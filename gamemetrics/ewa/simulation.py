@@ -26,6 +26,7 @@ def simulate(
     variant: str = "ewa",
     parametrization: str = "structural",
     seed: Any = None,
+    initial: str | None = None,
 ) -> pd.DataFrame:
     """Simulate an experiment in which everyone learns by EWA.
 
@@ -49,6 +50,9 @@ def simulate(
     variant, parametrization : str
         As in ``EWALearning``.
     seed : int or Generator, optional
+    initial : str, optional
+        "zero" starts everyone from equal attractions. Otherwise they are those in ``params``, which
+        also set the frequencies that a fit with "first-period" reads off the data.
 
     Returns
     -------
@@ -57,6 +61,7 @@ def simulate(
         ``period``, ``pair``, ``action``, ``opp_action`` (with two roles) and ``payoff``.
     """
     check_option("matching", matching, ("fixed", "random"))
+    check_option("initial", initial, (None, "estimated", "zero", "first-period"))
     arms, games = _read_arms(game, params, treatments)
     rng, tables, firsts = np.random.default_rng(seed), [], {"group": 1, "subject": 1, "pair": 1}
     sizes = check_count("n_groups", n_groups), check_count("n_pairs", n_pairs), check_count("n_periods", n_periods)
@@ -75,6 +80,8 @@ def simulate(
             role=None if games[label].is_symmetric else "role",
             variant=variant,
             parametrization=parametrization,
+            initial="zero" if initial == "zero" else "estimated",
+            bounds={"n0": (0, None)} if parametrization == "kappa" and variant != "reinforcement" else None,
             random="lambda" if "sigma_lambda" in {**params, **own} else None,
         )
         tables.append(_played(model, _subject_values(model, params, own, rng), rng))

@@ -6,7 +6,6 @@ import numpy as np
 
 from gamemetrics.core.typing import Array
 from gamemetrics.ewa.likelihood import EWALikelihood
-from gamemetrics.ewa.parametrization import N0, PHI, RHO
 from gamemetrics.ewa.ridges import weights
 
 
@@ -19,6 +18,11 @@ class Learner:
     delta: float
     n0: float
     response: float
+
+    @property
+    def kappa(self) -> float:
+        """The nearest value to that which gives ``rho``."""
+        return max(1 - self.rho / max(self.phi, 0.01), 0.01)
 
 
 KINDS = (
@@ -36,7 +40,9 @@ def starting_points(model: EWALikelihood, n_starts: int, rng: np.random.Generato
     """The kinds that ``fixed`` and ``bounds`` leave distinct, and then random learners."""
     usual = model.parameters.start()
     starts = [usual]
-    for learner in KINDS[1:n_starts]:
+    for learner in KINDS[1:]:
+        if len(starts) == n_starts:
+            break
         start = _start_of(model, learner, usual)
         if not any(np.allclose(start, other) for other in starts):
             starts.append(start)
@@ -55,7 +61,7 @@ def _start_of(model: EWALikelihood, learner: Learner, others: Array) -> Array:
     """The learner's parameters, with initial leanings and the spread of lambda as in ``others``."""
     parameters, form = model.parameters, model.form
     values, at = parameters.values(others), {name: s for s, name in enumerate(parameters.structural)}
-    for name in {"phi", "rho", "delta", "n0"} & set(at):
+    for name in {"phi", "rho", "kappa", "delta", "n0"} & set(at):
         values[:, at[name]] = getattr(learner, name)
     # Held and bounded parameters count at the values that they will have.
     values = parameters.values(parameters.from_values(values))
@@ -71,5 +77,4 @@ def _start_of(model: EWALikelihood, learner: Learner, others: Array) -> Array:
 
 
 def _experience(model: EWALikelihood, values: Array) -> Array:
-    reduced = model.form.reduce(values, model.play.player)
-    return weights(model, *reduced[:, [PHI, RHO, N0]].T)[0]
+    return weights(model, *model.form.rates(values))[0]

@@ -12,6 +12,10 @@ UNEVEN = gm.Game(
 THREE = gm.Game(
     np.random.default_rng(0).uniform(0, 3, (3, 2, 3, 2)), [["a", "b"], ["c", "d", "e"], ["f", "g"]], ["x", "y", "z"]
 )
+# Three players, each of whom earns more from an action the fewer others take it.
+_OWN, _SECOND, _THIRD = np.indices((3, 3, 3))
+_CROWDED = (3.0 + _OWN) / (1 + (_OWN == _SECOND) + (_OWN == _THIRD))
+CROWD = gm.Game([np.swapaxes(_CROWDED, 0, role) for role in range(3)], [["a", "b", "c"]] * 3)
 TRUE = {"phi": 0.8, "rho": 0.6, "delta": 0.4, "lambda": 1.5, "n0": 1.0}
 
 

@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gamemetrics.ewa import _kernel, _play
 from gamemetrics.ewa.data import flat_tables
+from gamemetrics.ewa.tuning import flat_signals
 from tests.ewa import twins
-from tests.ewa.designs import RPS, THREE, UNEVEN
+from tests.ewa.designs import CROWD, RPS, THREE, UNEVEN
 
 SEEDS = st.integers(0, 10**6)
 
@@ -21,7 +22,7 @@ def random_reduced(rng, n, width):
 
 
 def random_panel(seed):
-    """Histories of different lengths and widths, with gaps and missing choices."""
+    """Histories of different lengths and widths, with gaps and missing choices. Odd seeds add a decay by row."""
     rng = np.random.default_rng(seed)
     lengths, n_actions = np.append(1, rng.integers(2, 19, 2)), rng.integers(1, 5, 3).astype(np.intp)
     starts, history = np.append(0, np.cumsum(lengths)).astype(np.intp), np.repeat(np.arange(3), lengths)
@@ -29,7 +30,8 @@ def random_panel(seed):
     gap[starts[:-1]] = 0
     choice = np.where(rng.random(len(history)) < 0.15, -1, rng.integers(n_actions[history])).astype(np.intp)
     payoffs = rng.normal(size=(len(history), 4)) * (choice >= 0)[:, None]
-    return random_reduced(rng, 3, 4), (starts, n_actions, gap, choice, payoffs), history
+    reduced, decay = random_reduced(rng, 3, 4), [rng.random(len(history))] * (seed % 2)
+    return reduced, (starts, n_actions, gap, choice, payoffs, *decay), history
 
 
 def differences(function, reduced):
@@ -80,9 +82,9 @@ def test_huge_logits_and_no_prior_experience_stay_exact():
     assert terms.min() < -1e4 and np.isfinite(scores).all()
 
 
-@pytest.mark.parametrize("game", [RPS, UNEVEN, THREE, None])
-@given(SEEDS)
-def test_play_equals_the_twin(game, seed):
+@pytest.mark.parametrize("game", [RPS, UNEVEN, THREE, CROWD, None])
+@given(SEEDS, st.booleans())
+def test_play_equals_the_twin(game, seed, tuned):
     rng, shape = np.random.default_rng(seed), (3,) if game is None else game.shape
     n_actions, n_periods = np.tile(shape, 2).astype(np.intp), 6
     history = np.repeat(np.arange(len(n_actions), dtype=np.intp), n_periods)
@@ -92,18 +94,24 @@ def test_play_equals_the_twin(game, seed):
     reduced, payoffs = random_reduced(rng, len(n_actions), 3), rng.normal(size=(len(history), 3))
     uniforms = np.where(rng.random(len(history)) < 0.1, -1, rng.random(len(history)))
     which, tables = np.full(len(meetings), -(game is None), dtype=np.intp), flat_tables([game] if game else [])
+    ours, theirs = (), ()
+    if tuned:
+        reduced[:, :2], reduced[:, 4], seen = 1, reduced[:, 3], rng.integers(0, 3, len(history)).astype(np.intp)
+        ours, theirs = (flat_signals([game] if game else [], tables[0]), seen), (twins.SelfTuner, seen)
     assert_array_equal(
-        _play.play(reduced, n_actions, history, gap, meetings, which, *tables, payoffs, uniforms),
-        twins.play(reduced, n_actions, history, gap, meetings, game, payoffs, uniforms),
+        _play.play(reduced, n_actions, history, gap, meetings, which, *tables, payoffs, uniforms, *ours),
+        twins.play(reduced, n_actions, history, gap, meetings, game, payoffs, uniforms, *theirs),
     )
 
 
-@pytest.mark.parametrize("game", [RPS, UNEVEN, THREE])
-@given(SEEDS)
-def test_mean_path_equals_the_twin(game, seed):
+@pytest.mark.parametrize("game", [RPS, UNEVEN, THREE, CROWD])
+@given(SEEDS, st.booleans())
+def test_mean_path_equals_the_twin(game, seed, tuned):
     rng = np.random.default_rng(seed)
     reduced, uniforms = random_reduced(rng, game.n_roles, 3), rng.random((5, game.n_roles, 3))
     seating = np.ascontiguousarray(rng.permuted(np.indices(uniforms.shape, dtype=np.intp)[2], axis=2))
     tables, strides = flat_tables([game])
-    path = _play.mean_path(reduced, np.array(game.shape, dtype=np.intp), tables[0], strides[0], seating, uniforms)
-    assert_allclose(path, twins.mean_path(reduced, game, seating, uniforms), rtol=1e-10, atol=1e-13)
+    signals, kind = (flat_signals([game], tables)[0], twins.SelfTuner) if tuned else (None, twins.Learner)
+    shape = np.array(game.shape, dtype=np.intp)
+    path = _play.mean_path(reduced, shape, tables[0], strides[0], seating, uniforms, signals)
+    assert_allclose(path, twins.mean_path(reduced, game, seating, uniforms, kind), rtol=1e-10, atol=1e-13)

@@ -212,3 +212,22 @@ def test_plot_shows_observed_and_predicted_shares():
     received = build(data, payoffs="payoff", variant="reinforcement", fixed={"lambda": 0.5}).fit(n_starts=1)
     assert [axis.get_title() for axis in received.plot_shares().axes] == ["col", "row"]
     assert res.plot_shares(ax=[row, col]) is res.plot_shares(ax=row) is row.figure
+
+
+def test_plot_splits_by_treatment():
+    data = small({"a": UNEVEN, "b": UNEVEN}).assign(late=lambda table: table["subject"] > 9, age=lambda t: t["subject"])
+    held = {"rho": 0.6, "n0": 1, "a0": 0, "lambda": 1.5, "delta": 0.4}
+
+    def titles(figure):
+        return [axis.get_title() for axis in figure.axes]
+
+    res = build(data, UNEVEN, "C(treatment)", fixed=held).fit(n_starts=1)
+    figure, own = res.plot_shares(), data.query("treatment == 'b' and role == 'col'")
+    assert titles(figure) == ["a, row", "a, col", "b, row", "b, col"]
+    assert_allclose(figure.axes[3].lines[2].get_ydata(), res.predict()["M"].groupby(own["period"]).mean())
+    assert titles(res.plot_shares(ax=figure.axes[:2]))[:2] == ["row", "col"]
+    assert titles(res.plot_shares(by="late")) == ["False, row", "False, col", "True, row", "True, col"]
+    games = {"games": {"a": UNEVEN, "b": UNEVEN}, "game_by": "treatment", "fixed": held}
+    assert titles(build(data, rhs="treatment", **games).fit(n_starts=1).plot_shares())[0] == "a, row"
+    dummies = build(data, UNEVEN, "treatment + age", fixed=held).fit(n_starts=1)
+    assert titles(dummies.plot_shares())[1:3] == ["treatment[T.b] = 0, col", "treatment[T.b] = 1, row"]

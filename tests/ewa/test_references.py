@@ -1,5 +1,7 @@
 """The Cason data, and the Monte Carlo figures of Ichimura and Bracht (2001)."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,6 +35,58 @@ def test_cason_reference(cason):
     assert res.params.round(4).to_dict() == {"phi": 0.9087, "rho": 0.5828, "delta": 0, "lambda": 0.3630}
     assert res.bse.drop("delta").round(4).tolist() == [0.0039, 0.0550, 0.0448]
     assert res.get_robustcov_results("cluster").bse.drop("delta").round(4).tolist() == [0.0090, 0.0617, 0.0493]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "llf", "params"),
+    [
+        ({"parametrization": "kappa"}, -12435.9083, {"phi": 0.90916, "kappa": 0.22738, "delta": 0, "lambda": 0.5063}),
+        ({"tied": {"rho": "phi"}, "fixed": {"n0": 1}}, -12573.5918, {"phi": 0.89149, "delta": 0, "lambda": 1.38068}),
+        ({"variant": "self-tuning"}, -15393.6627, {"lambda": 0.36022}),
+    ],
+)
+def test_cason_references_with_one_period_of_experience(cason, keywords, llf, params):
+    res = cason(initial="zero", **keywords).fit()
+    assert res.converged and res.llf == pytest.approx(llf, abs=1e-3)
+    assert res.params.to_dict() == pytest.approx(params, abs=1e-4)
+
+
+def test_cason_reference_with_two_classes(cason):
+    res = cason(initial="zero", fixed={"n0": 1, "rho": 0}, classes=2).fit(n_starts=2)
+    assert res.converged and res.llf == pytest.approx(-12219.1993, abs=1e-3)
+    first = {"phi(1)": 0.9328, "delta(1)": 0, "lambda(1)": 0.0972, "share(1)": 0.684}
+    assert res.params.to_dict() == pytest.approx(
+        {**first, "phi(2)": 0.7932, "delta(2)": 0, "lambda(2)": 0.4195}, abs=1e-3
+    )
+
+
+def test_the_call_in_the_warning_avoids_the_ridge(cason):
+    rows = cason.data.eval("game == 'unstable' and high_pay == 1")
+    with pytest.warns(
+        gm.ConvergenceWarning, match=r"from_formula\('action ~ 1', data, \.\.\., parametrization='kappa'\)"
+    ):
+        cason(rows=rows).fit(n_starts=2)
+    assert cason(rows=rows, parametrization="kappa").fit(n_starts=2).bse.notna().all()
+
+
+def treatments(data_dir, cason):
+    for _, table in cason.data.groupby(["game", "high_pay"]):
+        yield partial(cason, rows=table.index)
+    game = gm.Game.symmetric([[0, -1, 3], [3, 0, -1], [-1, 3, 0]], list("rps"))
+    for _, table in pd.read_csv(data_dir / "brockbank2024" / "choices.csv").groupby(["experiment", "bot_strategy"]):
+        yield partial(build, table, game, opponent_action="opp_action")
+    for (_, r), table in pd.read_csv(data_dir / "dalbo2011" / "choices.csv").groupby(["delta", "r"]):
+        game, table = gm.Game.symmetric([[25, 50], [12, r]]), table.rename(columns={"coop": "action"})
+        yield partial(build, table, game, opponent_action="other_coop", period=["match", "round"])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gamemetrics.MissingDataWarning", "ignore:Another maximum")
+def test_the_kappa_form_has_standard_errors_in_every_real_treatment(data_dir, cason):
+    fits = [model(parametrization="kappa").fit() for model in treatments(data_dir, cason)]
+    assert len(fits) == 25
+    for res in fits:
+        assert res.converged and (res.bse.drop(res.at_bound) > 0).all()
 
 
 def test_cason_by_treatment_equals_separate_fits(cason):

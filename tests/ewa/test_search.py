@@ -35,6 +35,10 @@ def test_the_starts_have_little_and_much_experience_under_either_sign(data):
         {"rhs": "age", "vary": ["rho", "lambda", "n0"]},
         {"variant": "belief"},
         {"parametrization": "identified"},
+        {"parametrization": "kappa", "bounds": {"n0": (0, None)}},
+        {"initial": "first-period"},
+        {"rhs": "C(treatment)", "tied": {"rho": "phi"}},
+        {"rhs": "age", "tied": {"rho": "phi"}},
         {"bounds": {"lambda": (-1, 3), "n0": (0.1, 20), "phi": (0, None)}},
     ],
 )

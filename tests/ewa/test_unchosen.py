@@ -52,6 +52,21 @@ def test_estimates_and_errors_are_those_of_the_smaller_game(data, order, sign, k
     assert (res.predict()["x"] == 0).all() and "x" not in set(res.simulate(0)["action"])
 
 
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"tied": {"rho": "phi"}, "fixed": {"n0": 1}},
+        {"tied": {"a0(S)": "a0(P)"}, "fixed": HELD},
+        {"parametrization": "kappa", "fixed": {"kappa": 0.5}},
+        {"variant": "self-tuning", "initial": "estimated"},
+    ],
+)
+def test_in_other_forms(data, keywords):
+    res, smaller = fit(build(data, with_unused("RPxS"), **keywords)), build(data, RPS, **keywords).fit(n_starts=2)
+    assert res.diverging == ["a0(x)"] and res.llf == pytest.approx(smaller.llf, abs=1e-6)
+    assert_allclose(res.bse.drop("a0(x)"), smaller.bse, rtol=1e-2)
+
+
 def test_in_the_identified_form(data):
     keywords = {"fixed": HELD, "parametrization": "identified"}
     res, smaller = fit(build(data, with_unused("xRPS"), **keywords)), build(data, RPS, **keywords).fit(n_starts=2)

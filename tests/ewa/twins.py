@@ -22,15 +22,37 @@ class Learner:
     def draw(self, uniform):
         return int(np.searchsorted(np.cumsum(self.probabilities())[:-1], uniform, side="right"))
 
-    def learn(self, chosen=-1, payoffs=None):
-        n, weight = len(self.attractions), self.rho * self.weight + 1
+    def learn(self, chosen=-1, payoffs=None, seen=None, decay=1):
+        n, weight = len(self.attractions), decay * self.rho * self.weight + 1
         gain = 0 if chosen < 0 else (self.delta + (1 - self.delta) * (np.arange(n) == chosen)) * payoffs[:n]
-        self.attractions = (self.phi * self.weight * self.attractions + gain) / weight
+        self.attractions = (decay * self.phi * self.weight * self.attractions + gain) / weight
         self.weight = weight
 
 
+class SelfTuner(Learner):
+    """Ho, Camerer and Chong's learner, who keeps a list of what the others did."""
+
+    def __init__(self, *values):
+        super().__init__(*values)
+        self.past = []
+
+    def learn(self, chosen=-1, payoffs=None, seen=None):
+        phi, gain = 1, 0
+        if chosen >= 0 and seen is not None:
+            self.past.append(seen)
+            surprise = sum((self.past.count(play) / len(self.past) - (play == seen)) ** 2 for play in set(self.past))
+            phi, gain = 1 - surprise / 2, (payoffs * (payoffs >= payoffs[chosen]))[: len(self.attractions)]
+        self.attractions = (phi * self.weight * self.attractions + gain) / (phi * self.weight + 1)
+        self.weight = phi * self.weight + 1
+
+
+def others(game, role, profile):
+    rest = (*profile[:role], *profile[role + 1 :])
+    return tuple(sorted(rest)) if game.is_symmetric else rest
+
+
 def logits(reduced, data):
-    starts, n_actions, gap, choice, payoffs = data
+    starts, n_actions, gap, choice, payoffs, *decay = data
     result = np.full(payoffs.shape, -np.inf)
     for h, n in enumerate(n_actions):
         learner = Learner.from_reduced(reduced[h], n)
@@ -38,7 +60,7 @@ def logits(reduced, data):
             for _ in range(gap[row]):
                 learner.learn()
             result[row, :n] = learner.sensitivity * learner.attractions
-            learner.learn(choice[row], payoffs[row])
+            learner.learn(choice[row], payoffs[row], decay=decay[0][row] if decay else 1)
     return result
 
 
@@ -56,9 +78,9 @@ def would_earn(game, role, profile):
     return game.payoffs[role][(*profile[:role], slice(None), *profile[role + 1 :])]
 
 
-def play(reduced, n_actions, history, gap, meetings, game, payoffs, uniforms):
+def play(reduced, n_actions, history, gap, meetings, game, payoffs, uniforms, kind=Learner, seen=None):
     """Choices within meetings of ``game`` or, if that is None, against each row's ``payoffs``."""
-    learners = [Learner.from_reduced(*own) for own in zip(reduced, n_actions, strict=True)]
+    learners = [kind.from_reduced(*own) for own in zip(reduced, n_actions, strict=True)]
     choice = np.full(len(history), -1)
     for rows in meetings:
         for row in rows:
@@ -69,15 +91,17 @@ def play(reduced, n_actions, history, gap, meetings, game, payoffs, uniforms):
         for role, row in enumerate(rows):
             if (choice[rows] < 0).any():
                 learners[history[row]].learn()
+            elif game is None:
+                learners[history[row]].learn(choice[row], payoffs[row], None if seen is None else seen[row])
             else:
-                earned = payoffs[row] if game is None else would_earn(game, role, choice[rows])
-                learners[history[row]].learn(choice[row], earned)
+                met = (game, role, choice[rows])
+                learners[history[row]].learn(choice[row], would_earn(*met), others(*met))
     return choice
 
 
-def mean_path(reduced, game, seating, uniforms):
+def mean_path(reduced, game, seating, uniforms, kind=Learner):
     n_periods, n_roles, size = uniforms.shape
-    learners = [[Learner.from_reduced(reduced[r], game.shape[r]) for _ in range(size)] for r in range(n_roles)]
+    learners = [[kind.from_reduced(reduced[r], game.shape[r]) for _ in range(size)] for r in range(n_roles)]
     mean = np.zeros((n_roles, n_periods, max(game.shape)))
     for t in range(n_periods):
         for seats in seating[t].T:
@@ -85,7 +109,7 @@ def mean_path(reduced, game, seating, uniforms):
             profile = [table[r].draw(uniforms[t, r, k]) for r, k in enumerate(seats)]
             for r, learner in enumerate(table):
                 mean[r, t, : game.shape[r]] += learner.probabilities() / size
-                learner.learn(profile[r], would_earn(game, r, profile))
+                learner.learn(profile[r], would_earn(game, r, profile), others(game, r, profile))
     return mean
 
 
@@ -96,5 +120,5 @@ def choice_probabilities(rows, game, learner):
     for action, other in zip(rows["action"], rows["opp_action"], strict=True):
         own = game.actions[role].index(action)
         result.append(learner.probabilities()[own])
-        learner.learn(own, game.own_payoffs(role)[:, game.actions[1 - role].index(other)])
+        learner.learn(own, game.own_payoffs(role)[:, game.actions[1 - role].index(other)], other)
     return np.array(result)

@@ -1,0 +1,61 @@
+"""The keywords that choose among the family's models."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from gamemetrics.core.exceptions import check_option
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords that choose among the models. ``frees_n0`` is for the kappa form, which otherwise holds n0."""
+
+    variant: str
+    parametrization: str
+    initial: str
+    random: bool
+    frees_n0: bool
+
+
+def read_options(keywords: Mapping[str, Any]) -> Options:
+    """The checked options, with the defaults that depend on other keywords."""
+    variant, parametrization, initial = (keywords[name] for name in ("variant", "parametrization", "initial"))
+    check_option("variant", variant, ("ewa", "reinforcement", "belief", "self-tuning"))
+    check_option("parametrization", parametrization, ("structural", "identified", "kappa"))
+    check_option("random", keywords["random"], (None, "lambda"))
+    if (variant, parametrization) == ("belief", "identified"):
+        raise ValueError("Belief learning has no a0 or delta to reparametrize. Use parametrization='structural'.")
+    if variant == "self-tuning" and parametrization != "structural":
+        raise ValueError("Self-tuning EWA has no rho or delta to reparametrize. Leave out parametrization=.")
+    if variant == "self-tuning" and keywords["payoffs"] is not None:
+        raise ValueError(
+            "variant='self-tuning' takes phi from how the others' play changes, which payoffs= does not show. "
+            "Pass game= with opponent_action= or pair=."
+        )
+    named = named_parameters(keywords)
+    if initial is None:
+        initial = "zero" if variant == "self-tuning" and "a0" not in named else "estimated"
+    check_option("initial", initial, ("estimated", "zero", "first-period"))
+    if initial == "first-period" and (given := named & {"a0", "b0", "omega"}):
+        raise ValueError(
+            f"initial='first-period' takes the initial attractions from the data, so there is no {min(given)} to "
+            "hold, bound or vary. Leave out one of the two."
+        )
+    if parametrization == "kappa" and "rho" in named:
+        raise ValueError(
+            "The kappa form has rho = phi * (1 - kappa). Name kappa: it is 1 for rho = 0, 0 for rho = phi."
+        )
+    if parametrization == "kappa" and isinstance(fixed := keywords["fixed"], Mapping) and fixed.get("n0", 1) is None:
+        raise ValueError("To estimate n0 in the kappa form, give it a range: bounds={'n0': (0, None)}.")
+    return Options(variant, parametrization, initial, keywords["random"] is not None, "n0" in named)
+
+
+def named_parameters(keywords: Mapping[str, Any]) -> set[str]:
+    """The parameters and families that ``fixed``, ``bounds``, ``vary`` or ``tied`` mention."""
+    names = []
+    for given in map(keywords.get, ("fixed", "bounds", "vary", "tied")):
+        names += list(given.keys()) if hasattr(given, "keys") else given if isinstance(given, list | tuple) else [given]
+    if isinstance(tied := keywords.get("tied"), Mapping):
+        names += tied.values()
+    return {str(name).split("(")[0].split("[")[0] for name in names}

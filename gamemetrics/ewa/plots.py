@@ -1,0 +1,64 @@
+"""Observed and predicted shares of the actions."""
+
+from typing import Any
+
+import numpy as np
+
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.output import plotting
+from gamemetrics.core.typing import Array
+from gamemetrics.ewa.likelihood import EWALikelihood
+
+# Beyond this, as with a cell for each subject, cells are no treatments.
+_MOST_PANELS = 24
+# A code per panel row, and each code's label.
+Split = tuple[Array, list[str]]
+
+
+def plot_shares(model: EWALikelihood, predicted: Array, ax: Any, by: Any) -> Any:
+    """The figure of ``EWAResults.plot_shares``, from probabilities in panel order."""
+    play, panel = model.play, model.panel
+    player = play.player[panel.history]
+    observed = np.eye(len(model.actions))[play.columns[player, play.choice]]
+    splits = [*(_treatments(model) if by is None else _columns(model, by)), (player, [p.name for p in play.players])]
+    if by is None and len(_panels(model, splits)) > (_MOST_PANELS if ax is None else np.size(ax)):
+        splits = splits[-1:]
+    together = by is None and ax is not None and np.ndim(ax) == 0
+    panels = [model.used] if together else _panels(model, splits)
+    figure, axes = plotting.figure_and_axes(ax, len(panels), sharey=True)
+    for axis, rows in zip(axes, panels, strict=True):
+        first = int(np.argmax(rows))
+        shown = model.actions if together else list(play.players[player[first]].actions)
+        shares = (plotting.means_by_period(panel, table, model.actions, rows)[shown] for table in (observed, predicted))
+        plotting.draw_shares(axis, *shares)
+        axis.set_ylim(0, 1)
+        if len(axes) > 1:
+            # A game is often named after its treatment.
+            words = dict.fromkeys(word for codes, labels in splits for word in labels[codes[first]].split(", ") if word)
+            axis.set_title(plotting.literal(", ".join(words)))
+    return figure
+
+
+def _panels(model: EWALikelihood, splits: list[Split]) -> list[Array]:
+    """The rows with a choice in each combination of the splits."""
+    codes = col.combine([codes for codes, _ in splits])
+    return [model.used & (codes == code) for code in np.unique(codes[model.used])]
+
+
+def _columns(model: EWALikelihood, by: Any) -> list[Split]:
+    keys = [model.panel.key(name, "by") for name in col.as_names(by)]
+    return [(codes, [str(label) for label in labels]) for codes, labels in keys]
+
+
+def _treatments(model: EWALikelihood) -> list[Split]:
+    """The cells and dummies that the parameters follow."""
+    splits, history = [], model.panel.history
+    for design in {design.text: design for design in model.parameters.designs.values()}.values():
+        if design.kind == "cells":
+            splits.append((design.values[history], list(design.names)))
+            continue
+        for name, column in zip(design.names, design.values.T, strict=True):
+            levels, codes = np.unique(column, return_inverse=True)
+            if len(levels) == 2:
+                splits.append((codes[history], [f"{name} = {level:g}" for level in levels]))
+    return splits

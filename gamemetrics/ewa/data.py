@@ -224,7 +224,7 @@ def first_period_logits(source: Source, panel: Panel, play: Play) -> Array:
 
     Half a choice is added to each action, so that one which nobody began with stays possible.
     """
-    if source.parent is None:
+    if source.parent is None or "first_logits" not in source.memo:
         first = play.choice[panel.starts[:-1]]
         counts = np.full(play.columns.shape, 0.5)
         np.add.at(counts, (play.player[first >= 0], first[first >= 0]), 1)

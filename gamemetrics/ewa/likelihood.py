@@ -41,6 +41,9 @@ class EWALikelihood(PanelModel[Results]):
         if self.excluded is not None:
             self.excluded = self.excluded[histories]
 
+    def choice_sets(self) -> Array:
+        return self.play.player[self.panel.history]
+
     def _reduce(self, values: Array) -> Array:
         reduced = self.form.reduce(values, self.play.player)
         if self.excluded is not None:

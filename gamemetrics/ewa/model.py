@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gamemetrics.core.classes.model import HasClasses
 from gamemetrics.core.estimation.climbing import Search
 from gamemetrics.core.estimation.estimate import Estimate
 from gamemetrics.core.estimation.objective import LIKELIHOOD, Objective
@@ -24,7 +25,7 @@ from gamemetrics.ewa.unchosen import find_unchosen
 from gamemetrics.games import Game
 
 
-class EWALearning(EWALikelihood[EWAResults]):
+class EWALearning(HasClasses, EWALikelihood[EWAResults]):
     """Experience-weighted attraction learning, with reinforcement and belief learning as special cases.
 
     Parameters
@@ -60,6 +61,10 @@ class EWALearning(EWALikelihood[EWAResults]):
         A subject's history starts anew when this changes.
     vary, fixed, bounds : optional
         Which parameters follow a formula, which are held, and their ranges.
+    tied : dict, optional
+        Parameters, cells or entries that equal others, and leave ``params``: ``{"rho": "phi"}``.
+    classes : int, optional
+        Latent classes of subjects, each with its own values of the parameters that follow the right side.
     missing : {"warn", "raise"}
         What to do about missing choices and gaps.
 
@@ -81,6 +86,7 @@ class EWALearning(EWALikelihood[EWAResults]):
     derivative_free = paths.OBJECTIVES
     recoded = ("a0", "b0", "omega", "kappa", "delta", "lambda_delta")
     default_starts = len(KINDS)
+    subjects_interact = True
 
     def __init__(
         self,
@@ -104,6 +110,8 @@ class EWALearning(EWALikelihood[EWAResults]):
         vary: Any = None,
         fixed: Mapping[str, float] | None = None,
         bounds: Mapping[str, Any] | None = None,
+        tied: Mapping[str, str] | None = None,
+        classes: int | None = None,
         missing: str = "warn",
         **unknown: Any,
     ) -> None:
@@ -127,6 +135,8 @@ class EWALearning(EWALikelihood[EWAResults]):
             vary=vary,
             fixed=fixed,
             bounds=bounds,
+            tied=tied,
+            classes=classes,
             missing=missing,
             **unknown,
         )

@@ -164,9 +164,7 @@ class EWAResults(PanelResults):
         elif self.model.parametrization == "kappa":
             notes.append("Kappa form: rho = phi (1 - kappa).")
         if form.tuned:
-            notes.append(
-                "Self-tuning: phi falls when the others' play changes; delta is 1 for actions that paid no less, else 0."
-            )
+            notes.append("Self-tuning: phi follows the others' play; delta is 1 for actions that paid no less, else 0.")
         if self.model.initial == "first-period":
             whose = " at the median lambda" * form.random
             notes.append(

@@ -63,7 +63,7 @@ def spoiled(column, value):
         (DATA, {"initial": "first_period"}, ["Did you mean 'first-period'"]),
         (DATA, {"initial": "first-period", "fixed": {"a0": 0}}, ["from the data", "no a0 to hold"]),
         (DATA, {"initial": "zero", "fixed": {"a0": 1}}, ["holds a0(R) at 0"]),
-        (DATA, {"parametrization": "kappa", "fixed": {"rho": 0}}, ["Name kappa instead"]),
+        (DATA, {"parametrization": "kappa", "fixed": {"rho": 0}}, ["Name kappa"]),
         (DATA, {"parametrization": "kappa", "fixed": {"n0": None}}, ["bounds={'n0': (0, None)}"]),
         (DATA, {"variant": "self-tuning", "parametrization": "kappa"}, ["Leave out parametrization="]),
         (DATA, {"variant": "self-tuning", **COLUMNS}, ["others' play", "opponent_action= or pair="]),

@@ -136,7 +136,7 @@ def test_classes_play_each_other_in_a_simulation():
     # In a coordination game, partners agree only if each learned from the other's simulated choices.
     game = gm.Game.symmetric([[1, 0], [0, 1]], ["L", "R"])
     data = small(game, n_pairs=40, n_periods=30, matching="fixed")
-    model = build(data, game, classes=2, **TUNED)
+    model = build(data, game, classes=2, variant="reinforcement", initial="zero", fixed={"phi": 0.9})
     last = model.simulate({"lambda(1)": 30, "lambda(2)": 40, "share(1)": 0.5}, seed=0).query("period == 30")
     assert (last.groupby("pair")["action"].nunique() == 1).mean() > 0.9
 

@@ -60,6 +60,7 @@ def test_cason_reference_with_two_classes(cason):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Another maximum")
 def test_the_call_in_the_warning_avoids_the_ridge(cason):
     rows = cason.data.eval("game == 'unstable' and high_pay == 1")
     with pytest.warns(

@@ -161,7 +161,6 @@ def test_recovery_and_coverage(true, form):
         true=true,
         progress=False,
     ).table()
-    print(table.round(3).to_string())
     assert (np.abs(table["mean"] - pd.Series(true)) < 3.5 * table["sd"] / np.sqrt(reps)).all()
     # Three standard errors below 95%.
     assert (table["coverage"] > 0.896).all()

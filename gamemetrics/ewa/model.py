@@ -152,8 +152,8 @@ class EWALearning(HasClasses, EWALikelihood[EWAResults]):
         if self.tuning is not None:
             # Its logits are linear in lambda and lambda * a0, so a start for each sign of lambda is enough.
             self.default_starts = 2
-        first = first_period_logits(self.source, self.panel, play) if initial == "first-period" else None
-        self.form = Parametrization(play, self.panel.history, options, held, first)
+        logits = first_period_logits(self.source, self.panel, play) if initial == "first-period" else None
+        self.form = Parametrization(play, self.panel.history, options, held, logits)
         unobserved = ""
         if play.unobserved.any():
             first = self.panel.where(int(np.argmax(play.unobserved)))

@@ -4,6 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+
+from gamemetrics.core.data.columns import as_names
 from gamemetrics.core.exceptions import check_option
 
 
@@ -53,9 +56,9 @@ def read_options(keywords: Mapping[str, Any]) -> Options:
 
 def named_parameters(keywords: Mapping[str, Any]) -> set[str]:
     """The parameters and families that ``fixed``, ``bounds``, ``vary`` or ``tied`` mention."""
-    names = []
+    names: list[Any] = []
     for given in map(keywords.get, ("fixed", "bounds", "vary", "tied")):
-        names += list(given.keys()) if hasattr(given, "keys") else given if isinstance(given, list | tuple) else [given]
+        names += list(given.keys()) if isinstance(given, Mapping | pd.Series) else as_names(given)
     if isinstance(tied := keywords.get("tied"), Mapping):
         names += tied.values()
     return {str(name).split("(")[0].split("[")[0] for name in names}

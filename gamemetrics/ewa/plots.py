@@ -33,8 +33,9 @@ def plot_shares(model: EWALikelihood, predicted: Array, ax: Any, by: Any) -> Any
         plotting.draw_shares(axis, *shares)
         axis.set_ylim(0, 1)
         if len(axes) > 1:
+            words = [word for codes, labels in splits[:-1] for word in labels[codes[first]].split(", ")]
             # A game is often named after its treatment.
-            words = dict.fromkeys(word for codes, labels in splits for word in labels[codes[first]].split(", ") if word)
+            words += [word for word in play.players[player[first]].name.split(", ") if word and word not in words]
             axis.set_title(plotting.literal(", ".join(words)))
     return figure
 

@@ -62,7 +62,7 @@ class Straightened(Likelihood):
         ones = np.ones((len(self._examples), len(parameters.structural)))
         concerned = parameters.chain(parameters.start(), ones, self._examples) != 0
         self._mean = (concerned / np.maximum(concerned.sum(axis=0), 1)).T
-        self._columns = [s for s, name in enumerate(parameters.structural) if name in ("phi", "rho", "kappa", "n0")]
+        self._columns = np.flatnonzero(np.isin(parameters.structural, ["phi", "rho", "kappa", "n0"]))
         upper = np.where(self._n0, np.minimum(whole.upper, _LARGEST_N0), whole.upper)
         scale = np.where(self._rates, 1.5, np.where(self._n0, 3.0, whole.scale))
         self._region = replace(whole, lower=self._stretch(whole.lower), upper=self._stretch(upper), scale=scale)

@@ -15,7 +15,7 @@ from gamemetrics.ewa.parametrization import FIRST, LAMBDA
 
 LEVEL = 0.01
 # Periods of prior experience beyond which no experiment can tell n0 from infinity.
-_ENDLESS = 3000
+ENDLESS = 3000
 _SLOPES = ("lambda", "lambda_delta")
 _CHECK_PATHS = 1000
 
@@ -30,7 +30,7 @@ def mark_endless_n0(model: EWALikelihood, estimate: Estimate) -> Estimate:
     parameters = model.parameters
     free = list(zip(parameters.free_slots, np.abs(estimate.params), strict=True))
     open_ended = [(slot, size) for slot, size in free if slot.term is None and np.isinf(slot.bounds[1])]
-    endless = [slot.name for slot, size in open_ended if slot.parameter == "n0" and size > _ENDLESS]
+    endless = [slot.name for slot, size in open_ended if slot.parameter == "n0" and size > ENDLESS]
     if not endless:
         return estimate
     endless += [slot.name for slot, size in open_ended if slot.parameter in _SLOPES and size > 100 * slot.scale]

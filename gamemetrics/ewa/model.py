@@ -13,7 +13,7 @@ from gamemetrics.core.model import PanelModel
 from gamemetrics.core.typing import Array, Columns
 from gamemetrics.ewa import paths
 from gamemetrics.ewa.data import first_period_logits, read_play
-from gamemetrics.ewa.identification import mark_endless_n0
+from gamemetrics.ewa.identification import ENDLESS, mark_endless_n0
 from gamemetrics.ewa.likelihood import EWALikelihood
 from gamemetrics.ewa.options import read_options
 from gamemetrics.ewa.parametrization import Parametrization
@@ -165,6 +165,15 @@ class EWALearning(HasClasses, EWALikelihood[EWAResults]):
             raise ValueError("random='lambda' is estimated by maximum likelihood only. Leave out objective=.")
         options = paths.read_options(self, objective, seed, given)
         return {**super().objective_options(objective, seed, given), **options}
+
+    def unsettled(self, values: Array) -> tuple[tuple[str, ...], str]:
+        free = any(slot.parameter == "n0" and np.isinf(slot.bounds[1]) for slot in self.parameters.free_slots)
+        if not free or values[:, self.parameters.structural.index("n0")].max() <= ENDLESS:
+            return (), ""
+        return ("n0", "rho", "kappa", "lambda", "lambda_delta", "a0", "b0", "omega"), (
+            "n0 has no finite maximum, and the parameters that move with it have no standard errors. Refit with "
+            "parametrization='kappa', which holds n0 at 1, or with fixed={'n0': 1}."
+        )
 
     def starting_points(self, n_starts: int, seed: Any) -> list[Array]:
         return starting_points(self, n_starts, np.random.default_rng(seed))

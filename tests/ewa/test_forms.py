@@ -164,3 +164,15 @@ def test_recovery_and_coverage(true, form):
     assert (np.abs(table["mean"] - pd.Series(true)) < 3.5 * table["sd"] / np.sqrt(reps)).all()
     # Three standard errors below 95%.
     assert (table["coverage"] > 0.896).all()
+
+
+def test_classes_far_out_on_the_ridge_of_n0_say_so():
+    from tests.ewa.cases import GAME, make_data
+
+    design = {"game": GAME, "subject": "subject", "period": "period", "role": "role", "pair": "pair"}
+    model = gm.EWALearning.from_formula("action ~ 1", make_data(), vary=["phi"], classes=2, **design)
+    start = {"phi(1)": 0.8, "phi(2)": 0.5, "share(1)": 0.6, "rho": 0.5, "delta": 0.4, "lambda": 1, "n0": 1e5, "a0": 0}
+    with pytest.warns(gm.ConvergenceWarning) as caught:
+        res = model.fit(start, maxiter=0)
+    assert any("parametrization='kappa'" in str(warning.message) for warning in caught)
+    assert res.get_robustcov_results("HC0").bse[["n0", "lambda", "a0(R)"]].isna().all()

@@ -39,6 +39,10 @@ class HasClasses:
             pooled = quietly(partial(pooled.rebuild, **general))
         return LatentClasses(pooled, {key: keywords.get(key) for key in _OWN})
 
+    def unsettled(self, values: Array) -> tuple[tuple[str, ...], str]:
+        """If a class's values lie far out on a ridge that the family knows: the parameters on it, and the remedy."""
+        return (), ""
+
     @classmethod
     def results_for(cls: Any, content: dict[str, Any]) -> Any:
         """The class of the results that a file holds."""

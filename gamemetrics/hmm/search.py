@@ -16,8 +16,25 @@ _MOST_PURE_STARTS = 6
 
 
 def _declared_starts(layout: Layout) -> int:
-    """How many starts are not random: two, and with estimated states one for each action."""
+    """How many starts come before those that go round: two, and with estimated states one for each action."""
     return _ONE_PURE + min(layout.n_actions, _MOST_PURE_STARTS) * (len(layout.states.estimated) > 0)
+
+
+def _rounds(layout: Layout, number: int, rng: np.random.Generator) -> Array | None:
+    """A start whose near-pure states follow each other in a fixed order, if this number is one of those.
+
+    Each order has a maximum of its own. The two directions round the actions come first, and later every third start
+    takes a random order.
+    """
+    later, table = number - _declared_starts(layout), starting_table(layout, _CYCLING, rng)
+    strategies = table[layout.positions["B"]]
+    pure = np.flatnonzero(strategies.max(axis=1) >= 0.9)
+    if not layout.markov or len(pure) < 3 or (later >= 2 and later % 3 != 1):
+        return None
+    pure = pure[np.argsort(strategies[pure].argmax(axis=1), kind="stable")]
+    following = np.roll(pure, (1, -1)[later]) if later < 2 else rng.permutation(pure)
+    table[layout.positions["P"][pure]] = 0.15 / layout.n_states + 0.85 * np.eye(layout.n_states)[following]
+    return table
 
 
 def starting_table(layout: Layout, number: int, rng: np.random.Generator) -> Array:
@@ -27,6 +44,8 @@ def starting_table(layout: Layout, number: int, rng: np.random.Generator) -> Arr
     are rarely found otherwise. Then each action in turn has a rare, lasting, near-pure state beside mixed ones, which a
     search from evenly used states passes by. In the later starts each state is of a random kind.
     """
+    if number >= _declared_starts(layout) and (table := _rounds(layout, number, rng)) is not None:
+        return table
     k, a, estimated = layout.n_states, layout.n_actions, layout.states.estimated
     strategies, n = layout.states.strategies.copy(), len(estimated)
     entered = np.full(k, 1 / k)

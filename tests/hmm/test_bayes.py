@@ -151,7 +151,7 @@ def test_an_interrupt_stops_every_chain(res, n_jobs, monkeypatch):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            res.model.fit_bayes(10, 10**12, 2, n_jobs=n_jobs, **QUIET)
+            res.model.fit_bayes(10, 10**7, 2, n_jobs=n_jobs, **QUIET)
     finally:
         signal.signal(signal.SIGINT, before)
     for worker in workers - {threading.current_thread()}:

@@ -94,7 +94,8 @@ def _starts_wanted(values: list[float], patience: int) -> int:
         if np.isfinite(value) and all(abs(value - other) > _NEW_VALUE for other in seen):
             last = i if sum(other > value for other in seen) < _LEADING else last
             seen.append(value)
-    confirmed = sum(value > max(values) - _NEW_VALUE for value in values) > 1
+    # Among many maxima, a best one that few starts reach suggests a higher one that still fewer do.
+    confirmed = sum(value > max(values) - _NEW_VALUE for value in values) > 1 + (len(seen) > _LEADING)
     return max(last + patience - len(values), int(not confirmed))
 
 

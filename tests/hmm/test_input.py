@@ -76,10 +76,10 @@ def test_states_of_the_wrong_type(states):
         build(DATA, states)
 
 
-def test_time_stamps_as_periods_are_refused_before_they_fill_the_memory():
+def test_time_stamps_as_periods_only_order_the_rows():
     data = pd.DataFrame({"subject": np.arange(9000) % 3000, "period": np.arange(9000), "action": "L"})
-    with pytest.raises(ValueError, match="gaps in 'period'.*time stamps"):
-        build(data, TWO)
+    stamped, counted = build(data, TWO), build(data.assign(period=data["period"] // 3000), TWO)
+    assert stamped.loglike(counted.start_params) == counted.loglike(counted.start_params)
 
 
 def test_one_action_is_too_few():

@@ -179,7 +179,9 @@ def test_table_6_reports_an_action_first_played_in_the_hold_out(data):
 
 
 def test_equality_leaves_out_the_comparisons_on_a_bound():
-    res = build(load_hmm_example(), PAPER, "C(role)").fit(cov_type="jackknife", n_starts=1)
+    res = build(load_hmm_example(), PAPER, "C(role)").fit(cov_type="cluster", n_starts=1)
+    every = res.get_robustcov_results("jackknife").test_equality("P")
+    assert np.isfinite(every.pvalue) and len(every.notes) == 12
     inside = [name for name in res.model.parameters.structural[:12] if res.bse.filter(like=name).notna().all()]
     with pytest.warns(gm.InferenceWarning, match=f"{12 - len(inside)} of 12 comparisons are left out"):
         test = res.test_equality("P")

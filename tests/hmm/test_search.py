@@ -68,7 +68,9 @@ def test_each_direction_of_cycling_through_the_actions_is_tried(data_dir):
     data = pd.read_csv(data_dir / "brockbank2024" / "choices.csv")
     data = data.query("experiment == 1 and bot_strategy == 'win_positive_lose_negative'")
     states = gm.hmm.states_from_game(gm.Game.symmetric([[0, -1, 3], [3, 0, -1], [-1, 3, 0]], actions=["r", "p", "s"]))
-    res = gm.HMMStrategy.from_formula("action ~ 1", data, states=states, subject="subject", period="period").fit()
+    res = gm.HMMStrategy.from_formula("action ~ 1", data, states=states, subject="subject", period="period").fit(
+        n_starts=4
+    )
     # The best of 100 random starts, and the maximum at which play goes round the other way.
     assert res.llf == pytest.approx(-9407.670, abs=0.01)
     assert np.isclose(res.rival_maxima["llf"], -9420.143, atol=0.01).any()

@@ -110,6 +110,10 @@ def _solve_whole(objective: Objective, starts: Starts, search: Search) -> Estima
     model = objective.model
     used = model.default_starts if starts.count is None else starts.count
     first = model.starting_points(used, starts.seed)[len(starts.given) :] if used > len(starts.given) else []
+    # Starts of different kinds coincide where fixed= holds what they differ in, and must not count as agreeing.
+    for i, start in enumerate(first):
+        if any(np.array_equal(start, earlier) for earlier in first[:i]):
+            first[i] = model.parameters.start(np.random.default_rng([starts.seed, i]))
 
     def further(wanted: int) -> list[Array]:
         nonlocal used

@@ -27,8 +27,7 @@ class _Run(NamedTuple):
 
 def maximize(likelihood: Likelihood, starts: Sequence[Array], search: Search) -> Estimate:
     """Climb from every start, and from more while they find new maxima. Then finish and verify what they reached."""
-    # Starts of different kinds coincide where fixed= holds what they differ in, and must not count as agreeing.
-    runs = _run_all(likelihood, list({start.tobytes(): start for start in starts}.values()), search)
+    runs = _run_all(likelihood, starts, search)
     patience = len(starts) if search.maxiter and len(likelihood.names) else 0
     while search.further and (wanted := _starts_wanted([run.value for run in runs], patience)):
         if not (more := search.further(wanted)):

@@ -16,6 +16,8 @@ from gamemetrics.core.exceptions import GameMetricsWarning, listing, plain, warn
 from gamemetrics.core.typing import Array
 from gamemetrics.peer.lags import Timeline, peer_means
 
+FIRST_PERIOD = "first_period()"
+
 
 class Sample:
     """Arrays in panel order.

@@ -12,6 +12,8 @@ from gamemetrics.peer.data import Sample
 
 # Columns of a chain; see chain.h.
 INDEX, SIGN, LOADING, CARRY, SCALE, LINKED = range(6)
+# A stationary error has no variance at rho = 1, and nearer than this it is too wide for the filter's largest grid.
+_STATIONARY_MARGIN = 1e-3
 
 
 @dataclass
@@ -19,7 +21,8 @@ class Rows:
     """Some panel rows with what their index and error need.
 
     ``exog`` has a column per coefficient. A row's error is ``steps`` periods on from that of its history's last row
-    in the likelihood if it is ``linked``, and otherwise from zero. Subject i has the rows ``starts[i]:starts[i + 1]``.
+    in the likelihood if it is ``linked``, and otherwise from zero, unless it is stationary. Subject i has the rows
+    ``starts[i]:starts[i + 1]``.
     """
 
     rows: Array
@@ -43,9 +46,10 @@ class Equation:
     fitted : the rows of the likelihood.
     """
 
-    def __init__(self, sample: Sample, dynamics: str | None, errors: str, initial: str) -> None:
+    def __init__(self, sample: Sample, dynamics: str | None, errors: str, initial: str, ar1_start: str) -> None:
         self.sample, self.initial = sample, initial
         self.polya, self.has_effect, self.serial = dynamics == "polya", "re" in errors, "ar1" in errors
+        self.stationary = self.serial and ar1_start == "stationary"
         self.has_theta = initial == "heckman" and self.has_effect
         self.lag_names = ["own_lag"] * sample.has_lags + ["peer_lag"] * sample.has_peers
         main = sample.names + ["y0"] * (initial == "wooldridge") + self.lag_names
@@ -83,7 +87,8 @@ class Equation:
     def _error_parameters(self) -> list[Parameter]:
         discount = Parameter("discount", 0.5, (0.0, 1.0), spread=(0.02, 0.98), off=0.0)
         sigma = Parameter("sigma", 0.7, (0.0, np.inf), spread=(0.1, 2.0), off=0.0)
-        rho = Parameter("rho", 0.0, (-1.0, 1.0), spread=(-0.8, 0.95), scale=0.5, off=0.0)
+        margin = _STATIONARY_MARGIN * self.stationary
+        rho = Parameter("rho", 0.0, (-1.0, 1.0), spread=(-0.8, 0.95), scale=0.5, margin=margin, off=0.0)
         return [discount] * self.polya + [sigma] * self.has_effect + [rho] * self.serial
 
     def select(self, mask: Array) -> Rows:
@@ -127,13 +132,24 @@ class Equation:
     def variance(self, values: Array, rows: Rows) -> Array:
         """The variance of each row's effect and error together, given no choices."""
         variance = np.ones(len(rows.rows))
-        if self.serial:
+        if self.stationary:
+            variance = 1 / (1 - self.value(values, "rho", rows) ** 2)
+        elif self.serial:
             sample = self.sample
             first = np.zeros(sample.panel.n_histories, dtype=np.intp)
             first[sample.panel.history[sample.opening]] = sample.timeline.age[sample.opening]
             elapsed = sample.timeline.age[rows.rows] - first[rows.history] + (self.initial != "wooldridge")
             variance = _kernel.autoregression(self.value(values, "rho", rows), elapsed.astype(np.intp))[1] ** 2
         return variance + self.loading(values, rows)[0] ** 2
+
+    def autoregression(self, values: Array, rows: Rows) -> Array:
+        """Each row's carry and scale, then their derivatives with respect to rho."""
+        rho, first = self.value(values, "rho", rows), ~rows.linked
+        carry, scale, by_carry, by_scale = _kernel.autoregression(rho, rows.steps)
+        if self.stationary:
+            scale[first] = 1 / np.sqrt(1 - rho[first] ** 2)
+            by_scale[first] = rho[first] * scale[first] ** 3
+        return np.array([carry * rows.linked, scale, by_carry * rows.linked, by_scale])
 
     def loading(self, values: Array, rows: Rows) -> tuple[Array, dict[str, Array | float]]:
         """What multiplies the standard normal effect in each row, and its derivatives by parameter."""
@@ -157,8 +173,8 @@ class Chain:
         table[:, INDEX], table[:, SIGN], table[:, SCALE] = np.einsum("rk,rk->r", self.exog, slopes), rows.sign, 1
         table[:, LOADING], self._by_loading = equation.loading(values, rows)
         if equation.serial:
-            carry, scale, *self._by_rho = _kernel.autoregression(equation.value(values, "rho", rows), rows.steps)
-            table[:, CARRY], table[:, SCALE], table[:, LINKED] = carry * rows.linked, scale, rows.linked
+            table[:, CARRY], table[:, SCALE], *self._by_rho = equation.autoregression(values, rows)
+            table[:, LINKED] = rows.linked
 
     def row_scores(self, derivatives: Array) -> Array:
         """Each row's part of the score, from derivatives with respect to its index, loading, carry and scale."""
@@ -170,7 +186,7 @@ class Chain:
         if equation.polya:
             scores[:, equation.column["discount"]] = index * self._by_discount
         if equation.serial:
-            scores[:, equation.column["rho"]] = carry * self._rows.linked * self._by_rho[0] + scale * self._by_rho[1]
+            scores[:, equation.column["rho"]] = carry * self._by_rho[0] + scale * self._by_rho[1]
         return scores
 
     def scores(self, derivatives: Array) -> Array:

@@ -1,6 +1,7 @@
 """The probit's likelihood, by simulation or by the filter, and its predictions."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from gamemetrics.core.data.formula import Design
 from gamemetrics.core.estimation.objective import Objective
 from gamemetrics.core.model import PanelModel
 from gamemetrics.core.results import Results
@@ -50,6 +52,14 @@ class ProbitLikelihood(PanelModel[Results]):
         view = self.with_parameters(self.parameters)
         view.simulated = False
         return view
+
+    def with_designs(self, designs: Mapping[str, Design]) -> "ProbitLikelihood[Results]":
+        """This model on the same histories, with some of its source's designs replaced. It integrates by the filter."""
+        source = self.source.with_table(self.source.table)
+        source.designs.update(designs)
+        # As for a prediction, nothing is estimated, so a cell may be empty.
+        source.parent = self.source.parent or self.source
+        return type(self)(source, **{**self.keywords, "integration": "quadrature", "bias_adjust": None})
 
     def chain(self, values: Array) -> Chain:
         return self.equation.chain(values, self.equation.fitted)

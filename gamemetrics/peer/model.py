@@ -25,8 +25,8 @@ class PeerProbitGHK(ProbitLikelihood[PeerProbitResults]):
 
     The choice is 1 if ``x'b + own_lag * own + peer_lag * peers + sigma * effect + e`` is positive, where ``own`` and
     ``peers`` summarise the subject's and the peers' earlier choices and ``e = rho * (previous e) + v``. The effect
-    and ``v`` are standard normal. The formula's right side is ``x``; it may use ``lag(x, periods=1, initial=0)`` and
-    ``subject_mean(x)``.
+    and ``v`` are standard normal. The formula's right side is ``x``; it may use ``lag(x, periods=1, initial=0)``,
+    ``subject_mean(x)`` and ``first_period()``.
 
     Parameters
     ----------
@@ -41,6 +41,8 @@ class PeerProbitGHK(ProbitLikelihood[PeerProbitResults]):
         The last period's choices; all earlier ones, weighted by powers of ``discount``; or no lags.
     errors : {"re+ar1", "re", "ar1", "iid"}
         Which of the subject effect (``sigma``) and serial correlation (``rho``) are present.
+    ar1_start : {"zero", "stationary"}
+        The error before a history is 0, so its first has variance 1; or every error has variance 1 / (1 - rho^2).
     initial : {"zero", "wooldridge", "heckman"}
         The process starts with the data; or the first choice is conditioned on and enters as ``y0``; or it has an
         equation of its own, ``initial(...)``, in which the effect has the loading ``theta * sigma``.
@@ -65,8 +67,8 @@ class PeerProbitGHK(ProbitLikelihood[PeerProbitResults]):
         Lags and the AR(1) error start anew when this changes. The subject keeps the same effect.
     vary : dict, optional
         A right side for each parameter that differs between subjects: ``{"peer_lag": "C(treatment)"}``.
-    fixed, bounds : dict, optional
-        Which parameters are held, and their ranges.
+    fixed, tied, bounds : dict, optional
+        Which parameters are held, which equal another, and their ranges.
     missing : {"warn", "raise"}
         What to do about missing choices, missing covariates and gaps.
     """
@@ -84,6 +86,7 @@ class PeerProbitGHK(ProbitLikelihood[PeerProbitResults]):
         group: Columns | None = None,
         dynamics: str | None = "markov",
         errors: str = "re+ar1",
+        ar1_start: str = "zero",
         initial: str = "zero",
         initial_formula: str | None = None,
         integration: str = "auto",
@@ -96,6 +99,7 @@ class PeerProbitGHK(ProbitLikelihood[PeerProbitResults]):
         restart: Columns | None = None,
         vary: Any = None,
         fixed: Mapping[str, float] | None = None,
+        tied: Mapping[str, str] | None = None,
         bounds: Mapping[str, Any] | None = None,
         missing: str = "warn",
         **unknown: Any,
@@ -108,6 +112,7 @@ class PeerProbitGHK(ProbitLikelihood[PeerProbitResults]):
             group=group,
             dynamics=dynamics,
             errors=errors,
+            ar1_start=ar1_start,
             initial=initial,
             initial_formula=initial_formula,
             integration=integration,
@@ -120,12 +125,14 @@ class PeerProbitGHK(ProbitLikelihood[PeerProbitResults]):
             restart=restart,
             vary=vary,
             fixed=fixed,
+            tied=tied,
             bounds=bounds,
             missing=missing,
             **unknown,
         )
         check_option("dynamics", dynamics, ("markov", "polya", None))
         check_option("errors", errors, ("re+ar1", "re", "ar1", "iid"))
+        check_option("ar1_start", ar1_start, ("zero", "stationary"))
         check_option("initial", initial, ("zero", "wooldridge", "heckman"))
         check_option("integration", integration, ("auto", "quadrature", "ghk"))
         if integration == "auto":
@@ -142,6 +149,7 @@ class PeerProbitGHK(ProbitLikelihood[PeerProbitResults]):
                 "sampler='pseudo'. Sobol points have far less bias without it, and quadrature has none."
             )
         self.dynamics, self.errors, self.initial, self.integration = dynamics, errors, initial, integration
+        self.ar1_start = ar1_start
         self.draws, self.sampler = check_count("draws", draws, 2 if bias_adjust else 1), sampler
         self.bias_adjust, self.factors_by_row = bool(bias_adjust), errors == "iid"
         # Resolved once, so that a rebuilt or loaded model has the same integration and draws.
@@ -152,7 +160,7 @@ class PeerProbitGHK(ProbitLikelihood[PeerProbitResults]):
         if not self.source.derived:
             limits.refuse_long_histories(self.panel, errors != "iid")
         self.sample = sample = Sample(self.source, self.panel, self.keywords)
-        self.equation = equation = Equation(sample, dynamics, errors, initial)
+        self.equation = equation = Equation(sample, dynamics, errors, initial, ar1_start)
         self.default_starts = len(kinds(equation))
         self.success = sample.labels[1]
         notes = "; ".join(sample.notes)

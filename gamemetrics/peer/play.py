@@ -16,11 +16,16 @@ def _names(text: str) -> set[str]:
     return {*quoted, *re.findall(r"\b[^\W\d]\w*\b(?!\s*\()", re.sub(r"""(['"]).*?\1""", "", text))}
 
 
+def outcome_columns(source: Source) -> set[str]:
+    """The outcome, and the columns that the left side makes it from."""
+    outcome = str(source.outcome)
+    return {outcome} | (_names(outcome) & set(source.table.columns))
+
+
 def refuse_outcome_on_right(source: Source, initial_formula: str | None) -> None:
     """Raise if covariates come from the outcome, or from a column that the left side makes it from."""
     outcome = str(source.outcome)
-    left = {outcome} | (_names(outcome) & set(source.table.columns))
-    if shared := left & _names(f"{source.rhs} + {initial_formula or ''}"):
+    if shared := outcome_columns(source) & _names(f"{source.rhs} + {initial_formula or ''}"):
         name = min(shared)
         what = f"the outcome {name!r}" if name == outcome else f"{name!r}, as the outcome {outcome} does"
         other = f" If {name!r} does not depend on the choices, store the outcome as a column." * (name != outcome)

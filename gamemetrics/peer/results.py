@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.core.exceptions import IdentificationWarning, IntegrationWarning, listing, warn
+from gamemetrics.core.exceptions import GameMetricsWarning, IdentificationWarning, IntegrationWarning, listing, warn
 from gamemetrics.core.output import plotting
 from gamemetrics.core.results import PanelResults
 from gamemetrics.peer import accuracy, identification, limits
+from gamemetrics.peer.first_period import first_period_pvalue
 from gamemetrics.peer.margins import MarginalEffects
 
 # An error of a quarter of a standard error adds 6% to the mean squared error.
 _MATTERS = 0.25
 _QUADRATURE_MATTERS = 0.01
+_FIRST_PERIOD_LEVEL = 0.01
 
 
 class PeerProbitResults(PanelResults):
@@ -37,6 +39,15 @@ class PeerProbitResults(PanelResults):
         """The size of the error in ``llf``: a root mean square over draws, or the change with finer quadrature."""
         return float(self.extras.get("integration_error", 0.0))
 
+    @property
+    def first_period_pvalue(self) -> float:
+        """The score test of adding ``first_period()`` to the formula, clustered by subject.
+
+        NaN if the first period already has its own level, the model has neither lags nor rho, or the fit did not
+        converge.
+        """
+        return float(self.extras.get("first_period_pvalue", np.nan))
+
     def check_fit(self) -> None:
         model, close = self.model, []
         if troubled := {*self.diverging, *self.not_identified}:
@@ -56,6 +67,24 @@ class PeerProbitResults(PanelResults):
             self._check_draws()
         elif self.model.errors != "iid":
             self._check_nodes()
+        if self.converged and (model.equation.lag_names or model.equation.serial):
+            self.extras["first_period_pvalue"] = first_period_pvalue(model, self.params)
+        if doubt := self._first_period_doubt():
+            warn(doubt, GameMetricsWarning)
+
+    def _first_period_doubt(self) -> str:
+        if not self.first_period_pvalue < _FIRST_PERIOD_LEVEL:
+            return ""
+        model = self.model
+        affected = model.equation.lag_names + ["rho"] * model.equation.serial
+        remedy = "Add first_period() to the formula"
+        if model.formula is None:
+            remedy = "Add a dummy for it to exog, or first_period() to a formula"
+        return (
+            f"The first period differs from the later ones (score test, p = {self.first_period_pvalue:.2g}), which "
+            f"can bias {', '.join(affected)}. {remedy}; or, if the process began before the data, use "
+            "initial='wooldridge'."
+        )
 
     def _check_draws(self) -> None:
         model, curvature = self.model, self.estimate.curvature
@@ -100,6 +129,8 @@ class PeerProbitResults(PanelResults):
     def summary_details(self) -> dict[str, Any]:
         model = self.model
         details = {"Counts as 1": str(model.success), "Dynamics": model.dynamics or "none", "Errors": model.errors}
+        if model.equation.stationary:
+            details["AR(1) Start"] = "stationary"
         details["Initial Conditions"] = model.initial
         if model.simulated:
             details["Integration"] = f"GHK, {model.draws} {model.sampler}"
@@ -111,6 +142,8 @@ class PeerProbitResults(PanelResults):
         model, notes = self.model, []
         if close := self.extras.get("nearly_collinear"):
             notes.append(f"Nearly collinear, which can pass for divergence: {', '.join(close)}. Centre the covariates.")
+        if doubt := self._first_period_doubt():
+            notes.append(doubt)
         if model.initial == "wooldridge":
             notes.append("The likelihood is conditional on each history's first choice, y0.")
         if model.simulated:
@@ -129,14 +162,15 @@ class PeerProbitResults(PanelResults):
         self,
         at: str = "overall",
         method: str = "dydx",
-        atexog: Mapping[Any, float] | None = None,
+        atexog: Mapping[Any, Any] | None = None,
         dummy: bool = False,
         count: bool = False,
+        *,
+        by: str = "regressor",
     ) -> MarginalEffects:
         """Marginal effects on the probability of a 1, averaged over the subject effect and the error.
 
-        The effects of ``own_lag`` and ``peer_lag`` are state dependence and the peer effect, one period ahead. A
-        coefficient that differs by cell has an effect for each, averaged over that cell's choices.
+        The effects of ``own_lag`` and ``peer_lag`` are state dependence and the peer effect, one period ahead.
 
         Parameters
         ----------
@@ -146,17 +180,21 @@ class PeerProbitResults(PanelResults):
         method : {"dydx", "eyex", "dyex", "eydx"}
             Derivatives, elasticities or semi-elasticities.
         atexog : dict, optional
-            Values at which to hold regressors, by name or position.
+            Values at which to hold regressors, by name or position; with ``by="variable"``, variables by name.
         dummy : bool
             For regressors that are only 0 or 1, such as a Markov ``own_lag``, the change from 0 to 1.
         count : bool
             For regressors that are whole numbers with more than two values, the change per unit.
+        by : {"regressor", "variable"}
+            Each column of the design moves alone, as in statsmodels, and a coefficient that differs by cell has an
+            effect for each. Or each column of the table moves everywhere it enters: in squares, interactions, dummies
+            and ``vary``. A category's effects are then the changes from its reference level.
 
         Returns
         -------
         MarginalEffects
         """
-        return MarginalEffects(self, at, method, atexog, dummy, count)
+        return MarginalEffects(self, at, method, atexog, dummy, count, by)
 
     def plot_shares(self, by: Any = None, ax: Any = None) -> Any:
         """The observed share of 1s and the mean one-step-ahead prediction, by period.

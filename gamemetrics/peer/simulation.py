@@ -29,6 +29,7 @@ def simulate(
     group_size: int | Sequence[int] = 4,
     treatments: Mapping[Any, Mapping[str, Any]] | None = None,
     dynamics: str | None = "markov",
+    ar1_start: str = "zero",
     matching: str = "fixed",
     seed: Any = None,
 ) -> pd.DataFrame:
@@ -39,9 +40,10 @@ def simulate(
     Parameters
     ----------
     params : dict, optional
-        Values of ``Intercept``, ``x``, ``lag(x)``, ``own_lag``, ``peer_lag``, ``sigma`` and ``rho``, each 0 unless
-        given, and for Polya dynamics ``discount``. A value may also be a function ``f(rng, n)`` that draws one for
-        each of a treatment's n subjects, who are numbered group by group. By default ``PAPER_PARAMS``.
+        Values of ``Intercept``, ``x``, ``lag(x)``, ``first_period()``, ``own_lag``, ``peer_lag``, ``sigma`` and
+        ``rho``, each 0 unless given, and for Polya dynamics ``discount``. A value may also be a function
+        ``f(rng, n)`` that draws one for each of a treatment's n subjects, who are numbered group by group. By default
+        ``PAPER_PARAMS``.
     n_periods : int
     n_groups : int
         Groups in each treatment.
@@ -50,6 +52,8 @@ def simulate(
     treatments : dict, optional
         For each treatment's label, the values that differ from ``params``.
     dynamics : {"markov", "polya", None}
+    ar1_start : {"zero", "stationary"}
+        The first error has variance 1, or 1 / (1 - rho^2).
     matching : {"fixed", "random"}
         Groups stay together, or are drawn anew within the treatment in each period.
     seed : int or Generator, optional
@@ -69,10 +73,12 @@ def simulate(
     refuse_large_design(len(arms) * _n_subjects(n_groups, group_size), n_periods)
     table = _design(list(arms), np.broadcast_to(group_size, n_groups).astype(int), n_periods, matching, rng)
 
-    source = Source.from_formula("y ~ x + lag(x)", table, patsy.EvalEnvironment([]))
+    source = Source.from_formula("y ~ x + lag(x) + first_period()", table, patsy.EvalEnvironment([]))
     # The choices are placeholders, so the checks that real ones get do not apply.
     source.derived, source.memo["labels"] = True, [0, 1]
-    model = PeerProbitGHK(source, subject="subject", period="period", group="group", dynamics=dynamics)
+    model = PeerProbitGHK(
+        source, subject="subject", period="period", group="group", dynamics=dynamics, ar1_start=ar1_start
+    )
     n, declared = model.panel.n_subjects // len(arms), model.parameters.declared
     absent = {parameter.name: 0.0 for parameter in declared if parameter.name != "discount"}
     values = np.vstack([draw_values(declared, [params, own], absent, n, rng) for own in arms.values()])

@@ -41,8 +41,16 @@ def medium():
 
 
 @pytest.mark.parametrize("initial", ["zero", "wooldridge", "heckman"])
-@pytest.mark.parametrize(("errors", "dynamics"), [("re+ar1", "polya"), ("re", "markov"), ("ar1", "markov")])
-def test_short_panels_with_holes_equal_the_multivariate_normal(short, errors, dynamics, initial):
+@pytest.mark.parametrize(
+    ("errors", "dynamics", "start"),
+    [
+        ("re+ar1", "polya", "zero"),
+        ("re", "markov", "zero"),
+        ("ar1", "markov", "zero"),
+        ("re+ar1", "markov", "stationary"),
+    ],
+)
+def test_short_panels_with_holes_equal_the_multivariate_normal(short, errors, dynamics, start, initial):
     sigma, rho = PARAMS["sigma"] * ("re" in errors), PARAMS["rho"] * ("ar1" in errors)
     data, expected = short.assign(level=index_of(short, PARAMS["discount"] * (dynamics == "polya"))), []
     for _, rows in data.groupby("subject"):
@@ -54,22 +62,25 @@ def test_short_panels_with_holes_equal_the_multivariate_normal(short, errors, dy
             times, loadings[0] = first["period"] - 1, sigma * PARAMS["theta"]
             level[0] = PARAMS["initial(Intercept)"] + PARAMS["initial(x)"] * first["x"]
         times = (rows["period"] - times).astype(int)
-        expected.append(twin.orthant(level, rows["y"], twin.covariance(times, rho, loadings)) if len(rows) else 1)
+        expected.append(
+            twin.orthant(level, rows["y"], twin.covariance(times, rho, loadings, start)) if len(rows) else 1
+        )
     for keywords, tolerance in METHODS.values():
-        model, params = build(short, errors=errors, dynamics=dynamics, initial=initial, **keywords)
+        model, params = build(short, errors=errors, dynamics=dynamics, ar1_start=start, initial=initial, **keywords)
         assert_allclose(np.exp(model.loglikeobs(params)), expected, atol=tolerance)
 
 
 @pytest.mark.parametrize("integration", METHODS)
-def test_a_restart_renews_lags_and_error_but_keeps_the_effect(integration):
+@pytest.mark.parametrize("start", ["zero", "stationary"])
+def test_a_restart_renews_lags_and_error_but_keeps_the_effect(integration, start):
     data = gm.peer.simulate(n_periods=4, n_groups=2, seed=4).eval("match = period > 2")
     level, expected = pd.concat([index_of(part) for _, part in data.groupby("match")]), []
-    cov = np.kron(np.eye(2), twin.covariance([1, 2], PARAMS["rho"], 0)) + PARAMS["sigma"] ** 2
+    cov = np.kron(np.eye(2), twin.covariance([1, 2], PARAMS["rho"], 0, start)) + PARAMS["sigma"] ** 2
     for _, rows in data.groupby("subject"):
         expected.append(twin.orthant(level[rows.index], rows["y"], cov))
     keywords, tolerance = METHODS[integration]
     for table in (data, data.assign(period=(data["period"] - 1) % 2)):
-        model, params = build(table, restart="match", **keywords)
+        model, params = build(table, restart="match", ar1_start=start, **keywords)
         assert_allclose(np.exp(model.loglikeobs(params)), expected, atol=tolerance)
 
 
@@ -103,6 +114,8 @@ def test_lags_follow_their_definition(seed, matching, discount):
         {"integration": "quadrature", "errors": "re"},
         {"integration": "quadrature", "errors": "ar1"},
         {"errors": "iid"},
+        {"ar1_start": "stationary"},
+        {"ar1_start": "stationary", "draws": 32},
     ],
     ids=str,
 )
@@ -119,11 +132,13 @@ def test_score_equals_finite_differences(medium, keywords, initial):
     assert_allclose(model.score(point), approx_fprime(point, model.loglike, centered=True).ravel(), atol=2e-4)
 
 
-@pytest.mark.parametrize("errors", ["re+ar1", "re", "ar1"])
+@pytest.mark.parametrize(
+    ("errors", "start"), [("re+ar1", "zero"), ("re", "zero"), ("ar1", "zero"), ("re+ar1", "stationary")]
+)
 @pytest.mark.parametrize("initial", ["zero", "heckman"])
-def test_predictions_multiply_to_the_likelihood(medium, errors, initial):
+def test_predictions_multiply_to_the_likelihood(medium, errors, start, initial):
     data = twin.with_holes(medium).eval("match = period > 5")
-    model, params = build(data, errors=errors, initial=initial, restart="match", integration="quadrature")
+    model, params = build(data, errors=errors, ar1_start=start, initial=initial, restart="match")
     chance = model.predict(params)
     terms = np.log(chance * data["y"] + (1 - chance) * (1 - data["y"]))
     assert_allclose(terms.groupby(data["subject"]).sum(), model.loglikeobs(params), atol=1e-5)
@@ -142,6 +157,16 @@ def test_a_forecast_two_periods_on_carries_the_error():
     cov, level = twin.covariance([1, 3], PARAMS["rho"], PARAMS["sigma"]), PARAMS["Intercept"]
     expected = twin.orthant([level] * 2, [1, 1], cov) / special.ndtr(level / np.sqrt(cov[0, 0]))
     assert model.predict(params)[2] == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("rho", [-0.999, -0.6, 0.95, 0.999])
+def test_two_stationary_choices_agree_as_often_as_their_correlation_says(rho):
+    data = pd.DataFrame({"subject": [1, 1, 2, 2], "period": [1, 2] * 2, "y": [1, 1, 0, 1]})
+    model = build(data, "y ~ 1", group=None, dynamics=None, errors="ar1", ar1_start="stationary")[0]
+    agree = 1 / 4 + np.arcsin(rho) / (2 * np.pi)
+    assert_allclose(np.exp(model.loglikeobs([0, rho])), [agree, 1 / 2 - agree], rtol=1e-4)
+    with pytest.raises(ValueError, match="where the model is defined"):
+        model.loglike([0, np.sign(rho)])
 
 
 @pytest.mark.parametrize("keywords", [{"draws": 16}, {"draws": 9, "sampler": "pseudo"}], ids=str)

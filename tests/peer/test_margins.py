@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import special, stats
 
 import gamemetrics as gm
 from tests.peer import twin
@@ -65,6 +65,12 @@ def test_state_dependence_is_averaged_over_the_effect_and_the_error(initial):
         error = 0.6 * error + rng.standard_normal(effect.shape)
     found = res.get_margeff(dummy=True).summary_frame().loc["own_lag", "dy/dx"]
     assert found == pytest.approx(np.mean(changes), rel=0.01)
+
+
+def test_a_stationary_error_has_the_same_spread_in_every_period():
+    res = fit("y ~ 0 + x", ar1_start="stationary", dynamics=None, fixed={"sigma": 0.9, "rho": 0.6})
+    slope = res.params["x"] / np.sqrt(0.81 + 1 / 0.64)
+    assert_allclose(res.get_margeff().margeff, slope * stats.norm.pdf(slope * DATA["x"]).mean())
 
 
 def test_errors_by_cell_use_the_covariance_of_the_results():

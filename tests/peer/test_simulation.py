@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 
 import gamemetrics as gm
 from tests.peer.twin import GROUPS
@@ -31,6 +32,12 @@ def test_histories_occur_with_the_probability_that_the_likelihood_gives():
     assert len(counts) == 64 and ((observed - expected) ** 2 / expected).sum() < 103.4
 
 
+def test_a_stationary_start_keeps_the_share_level_but_for_the_first_periods_own_term():
+    params = {"Intercept": 1, "first_period()": -0.5, "rho": 0.8}
+    data = gm.peer.simulate(params, n_groups=5000, n_periods=3, dynamics=None, ar1_start="stationary", seed=0)
+    assert_allclose(data.groupby("period")["y"].mean(), special.ndtr(0.6 * np.array([0.5, 1, 1])), atol=0.01)
+
+
 def test_treatments_sizes_and_rematching():
     arms = {"low": {"Intercept": -9}, "high": {"Intercept": lambda rng, n: rng.uniform(9, 10, n)}}
     data = gm.peer.simulate({}, n_groups=2, group_size=[2, 5], treatments=arms, matching="random", seed=0)
@@ -48,6 +55,7 @@ def test_treatments_sizes_and_rematching():
         ({"params": {"own_lag": 1}, "dynamics": "polya"}, "lacks 'discount'"),
         ({"params": {"own_lag": 1}, "dynamics": None}, "no parameter 'own_lag'"),
         ({"group_size": [3, 4]}, "lists 2 groups"),
+        ({"ar1_start": "stationery"}, "Did you mean 'stationary'"),
         ({"n_periods": 0}, "n_periods must be a whole number"),
     ],
 )

@@ -34,9 +34,9 @@ def forward_filter(rows, n_effects=40, n_points=60, width=16.0):
     return total
 
 
-def covariance(times, rho, loadings):
-    """Of effect plus error, at these numbers of periods since the error was zero."""
-    lag = np.asarray(times)[:, None] - np.arange(1, max(times) + 1)
+def covariance(times, rho, loadings, ar1_start="zero"):
+    """Of effect plus error, at these numbers of periods since the error was zero, or long after that."""
+    lag = np.asarray(times)[:, None] - np.arange(1 if ar1_start == "zero" else -500, max(times) + 1)
     moving_average = np.where(lag >= 0, float(rho) ** np.maximum(lag, 0), 0)
     loadings = np.broadcast_to(loadings, len(times))
     return moving_average @ moving_average.T + np.outer(loadings, loadings)

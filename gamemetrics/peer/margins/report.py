@@ -5,85 +5,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from gamemetrics.core.estimation.differences import differentiate
-from gamemetrics.core.exceptions import check_option, is_number, suggest
+from gamemetrics.core.exceptions import check_option, is_number
 from gamemetrics.core.output.tables import Printable, Summary
 from gamemetrics.core.results import PanelResults
 from gamemetrics.core.typing import Array
-from gamemetrics.peer.identification import probit_terms
+from gamemetrics.peer.margins.regressors import by_regressor
+from gamemetrics.peer.margins.variables import by_variable
 
 _METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 
 
-class _Effects:
-    """The effects as a function of the parameters."""
-
-    def __init__(self, model: Any, params: Array, options: dict[str, Any]) -> None:
-        self.parameters, self.equation, self.options = model.parameters, model.equation, options
-        self.rows = self.equation.select(model.used & model.sample.main)
-        self.regressors = model.parameters.structural[: self.equation.n_main]
-        exog = self._exog(self.parameters.values(params))
-        self.constant = (np.ptp(exog, axis=0) == 0) & (exog[0] != 0)
-        binary = np.isin(exog, (0, 1)).all(axis=0)
-        self.dummy = binary & options["dummy"]
-        self.count = (exog == np.round(exog)).all(axis=0) & (exog >= 0).all(axis=0) & ~binary & options["count"]
-        self.held = {self._position(key): _number(key, value) for key, value in (options["atexog"] or {}).items()}
-        # Each effect's name, regressor and rows.
-        self.entries: list[tuple[str, int, Array]] = []
-        for j in np.flatnonzero(~self.constant):
-            name, design = self.regressors[j], self.parameters.designs.get(self.regressors[j])
-            if design is None or design.kind != "cells" or options["at"] == "all":
-                self.entries.append((name, int(j), np.ones(len(exog), dtype=bool)))
-            else:
-                cell = design.values[self.rows.history]
-                self.entries += [(f"{name}[{label}]", int(j), cell == c) for c, label in enumerate(design.names)]
-        if not self.entries:
-            raise ValueError("The index has no regressor that varies, so there are no marginal effects.")
-
-    def _position(self, key: Any) -> int:
-        if isinstance(key, int | np.integer) and 0 <= key < len(self.regressors):
-            return int(key)
-        if key not in self.regressors:
-            raise ValueError(f"atexog: the index has no regressor {key!r}. {suggest(key, self.regressors)}")
-        return self.regressors.index(key)
-
-    def _exog(self, values: Array) -> Array:
-        return self.equation.regressors(values, self.rows)[0][:, : len(self.regressors)].copy()
-
-    def by_row(self, params: Array) -> Array:
-        """A column per regressor."""
-        values, at, method = self.parameters.values(params), self.options["at"], self.options["method"]
-        exog = self._exog(values)
-        if at in ("mean", "median"):
-            exog[:] = exog.mean(axis=0) if at == "mean" else np.median(exog, axis=0)
-        elif at == "zero":
-            exog[:, ~self.constant] = 0
-        for j, value in self.held.items():
-            exog[:, j] = value
-        spread = np.sqrt(self.equation.variance(values, self.rows))
-        slopes = values[self.rows.history, : len(self.regressors)] / spread[:, None]
-        index, in_logs = np.einsum("rk,rk->r", exog, slopes), method.startswith("ey")
-        rate = probit_terms(index)[1] if in_logs else np.exp(-(index**2) / 2) / np.sqrt(2 * np.pi)
-        effects = rate[:, None] * slopes * (exog if method.endswith("ex") else 1)
-        outcome = special.log_ndtr if in_logs else special.ndtr
-        for j in np.flatnonzero(self.dummy).tolist():
-            at_zero = index - slopes[:, j] * exog[:, j]
-            effects[:, j] = outcome(at_zero + slopes[:, j]) - outcome(at_zero)
-        for j in np.flatnonzero(self.count).tolist():
-            effects[:, j] = (outcome(index + slopes[:, j]) - outcome(index - slopes[:, j])) / 2
-        return effects
-
-    def averages(self, params: Array) -> Array:
-        effects = self.by_row(params)
-        return np.array([effects[rows, j].mean() for _, j, rows in self.entries])
-
-
-def _number(key: Any, value: Any) -> float:
-    if not is_number(value):
-        raise ValueError(f"atexog[{key!r}] must be a finite number, not {value!r}.")
-    return float(value)
+def _shown(value: Any) -> str:
+    return f"{value:g}" if is_number(value) else str(value)
 
 
 class MarginalEffects(Printable):
@@ -92,7 +26,7 @@ class MarginalEffects(Printable):
     Attributes
     ----------
     names : list of str
-        The effects: every regressor but the constant.
+        The effects: every regressor but the constant, or every variable.
     margeff : ndarray
         With ``at="all"``, a DataFrame on the user's index instead, and there are no standard errors.
     margeff_se, margeff_cov : ndarray
@@ -100,10 +34,13 @@ class MarginalEffects(Printable):
     margeff_options : dict
     """
 
-    def __init__(self, results: PanelResults, at: str, method: str, atexog: Any, dummy: bool, count: bool) -> None:
+    def __init__(
+        self, results: PanelResults, at: str, method: str, atexog: Any, dummy: bool, count: bool, by: str = "regressor"
+    ) -> None:
         at, method = str(at).lower(), str(method).lower()
         check_option("at", at, ("overall", "mean", "median", "zero", "all"))
         check_option("method", method, _METHODS)
+        check_option("by", by, ("regressor", "variable"))
         if (dummy or count) and method.endswith("ex"):
             raise ValueError(f"method={method!r} has no meaning for discrete changes. Use 'dydx' or 'eydx'.")
         if atexog is not None and not isinstance(atexog, Mapping):
@@ -115,24 +52,18 @@ class MarginalEffects(Printable):
             "atexog": atexog,
             "dummy": bool(dummy),
             "count": bool(count),
+            "by": by,
         }
-        effects = _Effects(model, params, self.margeff_options)
-        self.names = [name for name, _, _ in effects.entries]
-        discrete = effects.dummy | effects.count
-        self._discrete = [name for name, j, _ in effects.entries if discrete[j]]
-        self.margeff: Any
-        if at == "all":
+        effects = (by_variable if by == "variable" else by_regressor)(model, params, self.margeff_options)
+        self.names, self._discrete, self._notes = effects.names, effects.discrete, effects.notes
+        self.margeff: Any = effects.values
+        if effects.jacobian is None:
             table = np.full((model.panel.n_rows, len(self.names)), np.nan)
-            table[effects.rows.rows] = effects.by_row(params)[:, ~effects.constant]
+            table[model.used & model.sample.main] = effects.values
             self.margeff = model.panel.to_user(table, self.names)
             return
-        self.margeff = effects.averages(params)
-        region = model.parameters.region.around(params)
-        moving = ~np.isin(model.param_names, results.at_bound)
-        jacobian = np.zeros((len(self.names), len(params)))
-        jacobian[:, moving] = differentiate(effects.averages, params, np.diag(region.scale)[:, moving], region)
-        covariance = results.cov_params(r_matrix=jacobian / region.scale)
-        self._df = results.degrees_of_freedom(jacobian / region.scale)
+        jacobian = np.where(np.isin(model.param_names, results.at_bound), 0, effects.jacobian)
+        covariance, self._df = results.cov_params(r_matrix=jacobian), results.degrees_of_freedom(jacobian)
         # An effect whose own coefficient is on a bound has no more of a standard error than that has.
         lacking = np.isin(self.names, results.at_bound) | ~(np.diag(covariance) > 0)
         self._covariance = np.where(lacking[:, None] | lacking, np.nan, covariance)
@@ -189,7 +120,9 @@ class MarginalEffects(Printable):
         facts["Covariance Type"] = results.cov_type
         notes = [f"Discrete changes: {', '.join(self._discrete)}."] if self._discrete else []
         if options["atexog"]:
-            notes.append(f"Held: {', '.join(f'{key} = {value:g}' for key, value in options['atexog'].items())}.")
+            notes.append(f"Held: {', '.join(f'{key} = {_shown(value)}' for key, value in options['atexog'].items())}.")
+        # Effects that were pickled by release 0.1.0 have no notes.
+        notes += vars(self).get("_notes", [])
         return Summary("Peer Probit Marginal Effects", facts, [table], notes)
 
     def __repr__(self) -> str:

@@ -44,4 +44,8 @@ print(f"Log-likelihoods: {fits['ghk'].llf:.2f} by GHK, {res.llf:.2f} by quadratu
 # Each treatment has only about ten groups, too few for the sandwich.
 jackknife = res.get_robustcov_results("jackknife", groups="group")
 print(jackknife.test_equality("peer_lag"), end="\n\n")
-print(jackknife.get_margeff(dummy=True).summary())
+print(jackknife.get_margeff(dummy=True).summary(), end="\n\n")
+
+print("What a treatment does through its intercept and its lags together:")
+print(jackknife.get_margeff(by="variable").summary_frame().filter(like="treatment", axis=0).round(4), end="\n\n")
+print(f"Score test of a first period with its own level: p = {res.first_period_pvalue:.2f}.")

@@ -147,7 +147,8 @@ def published_table(table, args):
     rows = [row for row in rows if table in (row[0], row[0][0])]
     for block, periods, draws, *figures in rows[:1] if args.quick else rows:
         (design, options), (their_means, their_sds) = BLOCKS[block], np.array(figures, float).reshape(-1, 2).T / 1000
-        method = {"sampler": "pseudo", "draws": int(draws)} if int(draws) else {"integration": "quadrature"}
+        ghk = {"integration": "ghk", "sampler": "pseudo", "draws": int(draws)}
+        method = ghk if int(draws) else {"integration": "quadrature"}
         design, label = {**design, "n_periods": int(periods)}, f"{block} T={periods} m={draws}"
         means, sds, n, failed = study(f"{block}-{periods}-{draws}", design, {**options, **method}, args)
         show(label, "paper", their_means, their_sds)

@@ -8,16 +8,23 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from gamemetrics.core.data.clusters import find_clusters
 from gamemetrics.core.estimation.objective import Objective
+from gamemetrics.core.exceptions import quietly
 from gamemetrics.core.inference.score_test import score_test
 from gamemetrics.core.typing import Array
 from gamemetrics.peer.data import FIRST_PERIOD
+from gamemetrics.peer.identification import SeparationError
+
+# A fit warns below this p-value. With two dozen subjects the test rejects about twice as often as it should.
+LEVEL = 0.005
+_LARGE_RHO = 0.5
 
 
-def first_period_pvalue(model: Any, params: Array) -> float:
-    """The score test of adding ``first_period()`` to the fit ``params``; NaN if the formula already allows for it."""
+def pvalue(model: Any, params: Array) -> float:
+    """The test of adding ``first_period()`` to the fit ``params``; NaN if the formula already allows for it."""
     source, panel, rows = model.source, model.panel, model.equation.fitted
     first = (panel.age == 0).astype(float)
     if model.initial != "zero" or np.ptp(panel.subject[rows.rows]) == 0 or _spans(rows.exog, first[rows.rows]):
@@ -33,7 +40,30 @@ def first_period_pvalue(model: Any, params: Array) -> float:
     start = np.zeros(len(tested))
     start[~tested] = params
     with np.errstate(all="ignore"):
-        return score_test(Objective(larger), start, tested, find_clusters(model.choices, None)[0])
+        found = score_test(Objective(larger), start, tested, find_clusters(model.choices, None)[0])
+    if not found < LEVEL and _has_large_rho(model, params):
+        found = np.fmin(found, quietly(_refit_pvalue, larger, start))
+    return float(found)
+
+
+def _has_large_rho(model: Any, params: Array) -> bool:
+    if not any(slot.parameter == "rho" for slot in model.parameters.free_slots):
+        return False
+    return bool(np.abs(model.parameters.values(params)[:, model.equation.column["rho"]]).max() > _LARGE_RHO)
+
+
+def _refit_pvalue(larger: Any, restricted: Array) -> float:
+    """For a maximum of the larger model that is reached from rho = 0, which scores at the estimate cannot see.
+
+    A large rho can stand in for the first period's level, since an error that starts from zero is narrowest there.
+    The likelihood ratio and the clustered Wald test must both object.
+    """
+    try:
+        refit = larger.fit(n_starts=1, cov_type="cluster", use_t=True)
+    except SeparationError:
+        return np.nan
+    ratio = max(2 * (refit.llf - larger.loglike(restricted)), 0)
+    return np.maximum(special.chdtrc(1, ratio), refit.pvalues[FIRST_PERIOD])
 
 
 def _spans(columns: Array, other: Array) -> bool:

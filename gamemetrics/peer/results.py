@@ -9,14 +9,12 @@ import pandas as pd
 from gamemetrics.core.exceptions import GameMetricsWarning, IdentificationWarning, IntegrationWarning, listing, warn
 from gamemetrics.core.output import plotting
 from gamemetrics.core.results import PanelResults
-from gamemetrics.peer import accuracy, identification, limits
-from gamemetrics.peer.first_period import first_period_pvalue
+from gamemetrics.peer import accuracy, first_period, identification, limits
 from gamemetrics.peer.margins import MarginalEffects
 
 # An error of a quarter of a standard error adds 6% to the mean squared error.
 _MATTERS = 0.25
 _QUADRATURE_MATTERS = 0.01
-_FIRST_PERIOD_LEVEL = 0.01
 
 
 class PeerProbitResults(PanelResults):
@@ -43,6 +41,7 @@ class PeerProbitResults(PanelResults):
     def first_period_pvalue(self) -> float:
         """The score test of adding ``first_period()`` to the formula, clustered by subject.
 
+        A large rho can hide that term, so the model is then also refitted with it, and the smaller p-value counts.
         NaN if the first period already has its own level, the model has neither lags nor rho, or the fit did not
         converge.
         """
@@ -68,12 +67,12 @@ class PeerProbitResults(PanelResults):
         elif self.model.errors != "iid":
             self._check_nodes()
         if self.converged and (model.equation.lag_names or model.equation.serial):
-            self.extras["first_period_pvalue"] = first_period_pvalue(model, self.params)
+            self.extras["first_period_pvalue"] = first_period.pvalue(model, self.params)
         if doubt := self._first_period_doubt():
             warn(doubt, GameMetricsWarning)
 
     def _first_period_doubt(self) -> str:
-        if not self.first_period_pvalue < _FIRST_PERIOD_LEVEL:
+        if not self.first_period_pvalue < first_period.LEVEL:
             return ""
         model = self.model
         affected = model.equation.lag_names + ["rho"] * model.equation.serial
@@ -81,7 +80,7 @@ class PeerProbitResults(PanelResults):
         if model.formula is None:
             remedy = "Add a dummy for it to exog, or first_period() to a formula"
         return (
-            f"The first period differs from the later ones (score test, p = {self.first_period_pvalue:.2g}), which "
+            f"The first period differs from the later ones (p = {self.first_period_pvalue:.2g}), which "
             f"can bias {', '.join(affected)}. {remedy}; or, if the process began before the data, use "
             "initial='wooldridge'."
         )

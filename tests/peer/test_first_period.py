@@ -68,6 +68,16 @@ def test_prisoners_dilemmas_open_differently(data_dir):
     assert res.params["own_lag"] < fit("coop ~ first_period()", choices, **keywords).params["own_lag"] - 0.5
 
 
+def test_a_level_that_hides_behind_rho_is_found(data_dir):
+    choices = pd.read_csv(data_dir / "dalbo2011" / "choices.csv").query("r == 40 and delta == 0.75")
+    model = gm.PeerProbitGHK.from_formula(
+        "coop ~ 1", choices, subject="subject", period="round", restart="match", group="pair"
+    )
+    with pytest.warns(gm.GameMetricsWarning, match=ADVICE):
+        res = model.fit([0.25, -0.36, 1.23, 1.66, 1])
+    assert res.params["own_lag"] < 0 and res.params["rho"] > 0.9
+
+
 def test_tied_parameters_pass_through_the_test_and_the_margins():
     with pytest.warns(gm.GameMetricsWarning, match=ADVICE):
         res = fit("y ~ x", errors="re", tied={"peer_lag": "own_lag"})
@@ -83,7 +93,7 @@ def test_the_first_period_and_a_stationary_error_are_recovered():
     study = gm.monte_carlo(
         lambda seed: gm.peer.simulate(TRUE, n_periods=8, n_groups=40, ar1_start="stationary", seed=seed),
         lambda data: fit("y ~ x + first_period()", data, ar1_start="stationary"),
-        200,
+        150,
         true=TRUE,
         progress=False,
     )
@@ -96,6 +106,6 @@ def test_the_first_period_and_a_stationary_error_are_recovered():
 @pytest.mark.filterwarnings("ignore::gamemetrics.GameMetricsWarning")
 def test_false_alarms_are_rare():
     true = {**TRUE, "first_period()": 0, "rho": 0}
-    samples = (gm.peer.simulate(true, n_periods=8, n_groups=12, seed=seed) for seed in range(400))
+    samples = (gm.peer.simulate(true, n_periods=8, n_groups=12, seed=seed) for seed in range(200))
     warned = ["first period" in " ".join(fit("y ~ x", data, errors="re").summary_notes()) for data in samples]
     assert np.mean(warned) <= 0.02

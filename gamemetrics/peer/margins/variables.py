@@ -23,7 +23,7 @@ from gamemetrics.peer.play import outcome_columns
 
 # Steps of central differences: in a variable, as a share of its spread, and in a parameter.
 _STEP, _PARAMETER_STEP = 1e-5, 1e-4
-# A number that enters through a step counts as a category if it has no more values than this.
+# A column that enters through a step counts as a category if it has no more values than this.
 _FEW_VALUES = 20
 
 Change = Callable[[Any], Any]
@@ -77,9 +77,11 @@ class _Variables:
         self.held = self._holds()
 
     def _is_category(self, name: str) -> bool:
-        usage, values = self.usages[name], self.observed[name].infer_objects()
-        number = types.is_numeric_dtype(values) and not types.is_bool_dtype(values)
-        return usage.category or not number or (usage.step and values.nunique() <= _FEW_VALUES)
+        return self.usages[name].category or (self._jumps(name) and self.observed[name].nunique() <= _FEW_VALUES)
+
+    def _jumps(self, name: str) -> bool:
+        values = self.observed[name].infer_objects()
+        return self.usages[name].step or types.is_bool_dtype(values) or not types.is_numeric_dtype(values)
 
     def _levels(self, name: str) -> dict[Any, Change]:
         """For each level, the change that gives it to every row and keeps the column's type. The reference is first."""
@@ -94,7 +96,7 @@ class _Variables:
     def _holds(self) -> dict[str, Change]:
         at, held = self.options["at"], dict[str, Change]()
         for name, usage in self.usages.items():
-            if at in ("mean", "median", "zero") and not (self._is_category(name) or usage.statistic):
+            if at in ("mean", "median", "zero") and not (self._jumps(name) or usage.statistic):
                 typical = {"mean": np.nanmean, "median": np.nanmedian, "zero": lambda values: 0.0}[at]
                 held[name] = partial(self._typical, name, typical)
         for name, value in (self.options["atexog"] or {}).items():
@@ -122,7 +124,7 @@ class _Variables:
 
     def effects(self, name: str) -> Iterator[Entry]:
         """One variable's effects. A ValueError says why it has none."""
-        usage, method = self.usages[name], self.options["method"]
+        method = self.options["method"]
         if name in outcome_columns(self.model.source):
             raise ValueError("It makes the outcome, and the earlier choices stay as they were observed.")
         self._refuse_statistic(name)
@@ -135,7 +137,7 @@ class _Variables:
                 by_row, gradient = self._response(name, change)
                 yield f"{name}[T.{label}]", True, by_row - base[0], gradient - base[1]
             return
-        if usage.step:
+        if self._jumps(name):
             raise ValueError("It enters through a step, which has no derivative. Store the step as a column.")
         low, high, width, discrete = self._ends(name)
         below, above = self._response(name, low), self._response(name, high)

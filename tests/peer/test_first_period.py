@@ -89,7 +89,7 @@ def test_tied_parameters_pass_through_the_test_and_the_margins():
 
 
 @pytest.mark.slow
-def test_the_first_period_and_a_stationary_error_are_recovered():
+def test_the_first_period_and_a_stationary_error_are_covered():
     study = gm.monte_carlo(
         lambda seed: gm.peer.simulate(TRUE, n_periods=8, n_groups=40, ar1_start="stationary", seed=seed),
         lambda data: fit("y ~ x + first_period()", data, ar1_start="stationary"),
@@ -97,9 +97,15 @@ def test_the_first_period_and_a_stationary_error_are_recovered():
         true=TRUE,
         progress=False,
     )
-    table = study.table()
-    print(table)
-    assert (table["bias"].abs() < 0.25 * table["sd"]).all() and table["coverage"].between(0.9, 0.99).all()
+    assert study.table()["coverage"].between(0.9, 0.99).all()
+
+
+@pytest.mark.slow
+def test_a_large_sample_gives_the_true_values():
+    """With 160 subjects own_lag takes about 0.1 from rho, a bias that must vanish here."""
+    data = gm.peer.simulate(TRUE, n_periods=8, n_groups=2000, ar1_start="stationary", seed=0)
+    res = fit("y ~ x + first_period()", data, ar1_start="stationary")
+    assert ((res.params - pd.Series(TRUE)).abs() < 3 * res.bse).all() and res.bse["own_lag"] < 0.035
 
 
 @pytest.mark.slow

@@ -15,6 +15,8 @@ from tests.peer import twin
 from tests.peer.twin import GROUPS
 
 QUADRATURE, GHK = {"integration": "quadrature"}, {"integration": "ghk"}
+# For formulas or errors that are not those of the simulation.
+misspecified = pytest.mark.filterwarnings("ignore:The first period differs")
 quiet_draws = pytest.mark.filterwarnings("ignore::gamemetrics.IntegrationWarning")
 
 
@@ -81,7 +83,8 @@ def test_initial_conditions_cure_the_bias_of_a_late_start():
     true = {"Intercept": -0.6, "x": 0.5, "own_lag": 0.8, "sigma": 1.0}
     data = gm.peer.simulate(true, n_groups=2000, group_size=1, n_periods=15, seed=9).query("period > 10")
     keywords = {"group": None, "errors": "re", **QUADRATURE}
-    ignored = fit(data, "y ~ x", **keywords)
+    with pytest.warns(gm.GameMetricsWarning, match="began before the data"):
+        ignored = fit(data, "y ~ x", **keywords)
     assert abs(ignored.params["own_lag"] - 0.8) > 5 * ignored.bse["own_lag"]
     for initial, formula in (("wooldridge", "y ~ x + subject_mean(x)"), ("heckman", "y ~ x")):
         res = fit(data, formula, initial=initial, **keywords)
@@ -119,6 +122,7 @@ def test_several_starts_find_the_better_of_two_modes():
     assert_recovers(res, {"Intercept": 0, "own_lag": -0.6, "peer_lag": 0, "sigma": 0.7, "rho": 0.7})
 
 
+@misspecified
 def test_the_units_of_a_covariate_do_not_matter(data):
     res = fit(data, "y ~ x + period", **QUADRATURE)
     other = fit(data.assign(x=data["x"] * 1e5, year=data["period"] + 1990), "y ~ x + year", **QUADRATURE)
@@ -185,6 +189,7 @@ def test_the_likelihood_ratio_for_sigma_knows_its_bound(data):
 
 
 @pytest.mark.parametrize("initial", ["zero", "wooldridge", "heckman"])
+@misspecified
 def test_the_bootstrap_is_stratified_by_a_treatment_in_the_index(initial):
     data = load_peer_example()
     data = data[(data["subject"] < data["subject"].max()) | (data["period"] == 1)]

@@ -97,8 +97,7 @@ class _Variables:
         at, held = self.options["at"], dict[str, Change]()
         for name, usage in self.usages.items():
             if at in ("mean", "median", "zero") and not (self._jumps(name) or usage.statistic):
-                typical = {"mean": np.nanmean, "median": np.nanmedian, "zero": lambda values: 0.0}[at]
-                held[name] = partial(self._typical, name, typical)
+                held[name] = partial(_constant, 0.0) if at == "zero" else partial(self._typical, name)
         for name, value in (self.options["atexog"] or {}).items():
             if name not in self.usages:
                 raise ValueError(f"atexog: the model has no variable {name!r}. {suggest(name, self.usages)}")
@@ -111,7 +110,8 @@ class _Variables:
                 raise ValueError(f"atexog: {name!r} has no level {value!r}. Choose from {listing(levels)}.")
         return held
 
-    def _typical(self, name: str, typical: Callable[[Array], Any], values: Any) -> Array:
+    def _typical(self, name: str, values: Any) -> Array:
+        typical: Any = np.nanmean if self.options["at"] == "mean" else np.nanmedian
         # A Polya lag depends on the discount, so its mean is taken anew.
         return _constant(typical(values if name in self.lags else _floats(self.observed[name])), values)
 

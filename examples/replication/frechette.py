@@ -1,14 +1,15 @@
 """Frechette (2009): the equilibrium of Table 1 and the Monte Carlo study of Table 8.
 
-    python examples/replication/frechette.py [--table 1|8] [--estimator standard|random] [--reps N] [--n-jobs N]
+    python examples/replication/frechette.py [--table 1|design|8] [--estimator standard|random] [--reps N] [--n-jobs N]
 
 Table 8 simulates subjects whose initial strength varies, with delta and lambda equal under both rules (for type I
 errors) or at their estimates (for type II), and tests H1 (equal delta) and H2 (equal delta and lambda) at the 5%
 level. The paper prints neither its utilities nor how it simulated votes, so those are assumptions, stated in
-gamemetrics.bargaining.frechette.
+gamemetrics.bargaining.frechette. The table "design" compares what they generate with what the paper prints of its data.
 """
 
 import argparse
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -30,6 +31,11 @@ TABLE_8 = {
     "adjusted": (0.177, 0.371, 0.765, 0.566),
     "random effects": (0.273, 0.402, 0.648, 0.546),
 }
+# Tables 3 and 4: the log-likelihood by priors, and the unadjusted standard errors with estimated ones.
+LOGLIKE = {"estimated": -1214.640, "uniform": -1275.546, "burn-in": -1278.986}
+ERRORS = {"delta[closed]": 0.043, "delta[open]": 0.027, "lambda[closed]": 0.060, "lambda[open]": 0.088}
+TABLE_2 = dict(zip(frechette.OFFERS, (16, 20, 2, 9, 9, 8, 17, 9, 10), strict=True))
+LAST_FIVE = {("closed", "ADZ"): 67, ("closed", "AE"): 29, ("open", "ASZ"): 55, ("open", "AE"): 40}
 
 
 def table_1():
@@ -39,6 +45,28 @@ def table_1():
         equilibrium = gm.bargaining.baron_ferejohn(5, 0.8, rule)
         columns[rule, "paper"], columns[rule, "ours"] = printed, [getattr(equilibrium, name) for name in fields]
     return pd.DataFrame(columns, index=fields)
+
+
+def describe(experiment, utility):
+    """The paper's figure and a simulated experiment's, for each that the paper prints."""
+    choices = experiment.choices
+    fits = {priors: frechette.model(experiment, utility=utility, priors=priors).fit(n_starts=1) for priors in LOGLIKE}
+    rows = {f"log-likelihood, {priors} priors": (LOGLIKE[priors], res.llf) for priors, res in fits.items()}
+    rows.update({f"s.e. of {name}": (printed, fits["estimated"].bse[name]) for name, printed in ERRORS.items()})
+    for label, printed in TABLE_2.items():
+        rows[f"% {label}"] = printed, 100 * (choices["type"] == label).mean()
+    for (rule, name), printed in LAST_FIVE.items():
+        late = choices.loc[(choices["treatment"] == rule) & (choices["period"] > 10), "type"]
+        rows[f"% {name}, {rule} rule, last five periods"] = printed, 100 * late.str.startswith(name).mean()
+    return pd.DataFrame(rows, index=["paper", "ours"]).T
+
+
+def table_design(utility, reps):
+    simulate = partial(frechette.simulate, treatments=frechette.ESTIMATES, utility=utility)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gm.IdentificationWarning)  # a rare type that nobody proposes
+        found = pd.concat(describe(simulate(seed=seed), utility) for seed in range(reps)).groupby(level=0, sort=False)
+    return found.mean().assign(**{"s.d.": found["ours"].std()})
 
 
 def estimate(estimator, utility, experiment):
@@ -51,8 +79,8 @@ def estimate(estimator, utility, experiment):
     return outcome
 
 
-def table_8(estimator, options):
-    utility, rows = {label: options.pie * offer[0] for label, offer in frechette.OFFERS.items()}, {}
+def table_8(estimator, utility, options):
+    rows = {}
     for i, (error, treatments) in enumerate(DESIGNS.items()):
         study = gm.monte_carlo(
             partial(frechette.simulate, treatments=treatments, utility=utility),
@@ -74,22 +102,26 @@ def table_8(estimator, options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--table", choices=["1", "8"], help="default: both")
+    parser.add_argument("--table", choices=["1", "design", "8"], help="default: all")
     parser.add_argument("--estimator", choices=list(COVARIANCES), help="default: both")
-    parser.add_argument("--reps", type=int, help="default: 1000, as in the paper")
-    parser.add_argument("--pie", type=float, default=15, help="a type's utility is its own share times this")
+    parser.add_argument("--reps", type=int, help="default: 1000, as in the paper; 30 for the design")
+    parser.add_argument("--pie", type=float, default=frechette.PIE, help="a type's utility is its own share times this")
     parser.add_argument("--n-jobs", type=int, default=1)
     parser.add_argument("--folder", type=Path, help="save replications here, and resume from it")
     parser.add_argument("--quick", action="store_true", help="one replication, to see that it runs")
     options = parser.parse_args()
-    if options.reps is None:
-        options.reps = 1 if options.quick else 1000
-    if options.table != "8":
+    utility = {label: options.pie * offer[0] for label, offer in frechette.OFFERS.items()}
+    if options.table in (None, "1"):
         print(f"Table 1: five members, discount factor 0.8\n{table_1().round(3)}")
-    if options.table != "1":
+    if options.table in (None, "design"):
+        reps = options.reps or (1 if options.quick else 30)
+        print(f"\nThe paper's data, and the mean of {reps} experiments simulated at its estimates")
+        print(table_design(utility, reps).round(3).to_string())
+    if options.table in (None, "8"):
+        options.reps = options.reps or (1 if options.quick else 1000)
         for estimator in [options.estimator] if options.estimator else COVARIANCES:
             print(f"\nTable 8, {estimator} estimator: error rates in {options.reps} simulated experiments")
-            print(table_8(estimator, options).round(3).to_string())
+            print(table_8(estimator, utility, options).round(3).to_string())
 
 
 if __name__ == "__main__":

@@ -3,8 +3,8 @@
 There are two treatments, "closed" and "open", each with four groups of five who play 15 periods with
 one floor vote each. The parameters are those of the paper's Table 12. The paper prints neither the
 utilities nor how votes were simulated, so ``OFFERS``, ``UTILITY`` and ``ACCEPTANCE`` are assumptions.
-The scale of the utilities matters. It was chosen so that tests over-reject about as in Table 8: at a
-third of it they keep their level, and at the experiment's 25 dollars many fits have no finite maximum.
+Votes follow the rule that the paper finds in its data, yes from a share of 0.16. ``PIE``, the scale
+of the utilities, is calibrated to the log-likelihood of Table 3 and the frequencies of Table 2.
 """
 
 from collections.abc import Mapping
@@ -25,12 +25,14 @@ OFFERS = {
     for name, (m, shares) in _CLASSES.items()
     for tier, share in enumerate(shares, 1)
 }
-#: The proposer's part of a pie of 15.
-UTILITY = {label: round(15 * offer[0], 3) for label, offer in OFFERS.items()}
-#: Nearly everything passes under the closed rule. Under the open rule the excluded amend.
+#: The utility of the whole pie.
+PIE = 2.7
+#: The proposer's part of it.
+UTILITY = {label: round(PIE * offer[0], 4) for label, offer in OFFERS.items()}
+#: Every type has a majority. Under the open rule it fails if the member who is drawn to second it is excluded.
 ACCEPTANCE = {
-    "closed": dict.fromkeys(OFFERS, 0.95),
-    "open": {label: {"AE": 0.95, "ASZ": 0.75, "ADZ": 0.5}[label[:-1]] for label in OFFERS},
+    "closed": dict.fromkeys(OFFERS, 1.0),
+    "open": {label: _CLASSES[label[:-1]][0] / 4 for label in OFFERS},
 }
 #: Table 12: the priors, the random strength, and delta and lambda under each rule.
 PRIORS = {

@@ -64,6 +64,15 @@ def test_the_papers_design():
         frechette.simulate(treatments={"b": {}})
 
 
+def test_the_design_is_as_predictable_as_the_papers_data():
+    experiment = frechette.simulate(treatments=frechette.ESTIMATES, n_groups=80, seed=0)
+    shares = experiment.choices["type"].value_counts(normalize=True)[list(frechette.OFFERS)]
+    assert np.abs(100 * shares - [16, 20, 2, 9, 9, 8, 17, 9, 10]).max() < 6  # Table 2
+    by_rule = {f"{name}[{rule}]": value for rule, own in frechette.ESTIMATES.items() for name, value in own.items()}
+    llf = frechette.model(experiment, random="strength").loglike({**frechette.PRIORS, **frechette.STRENGTH, **by_rule})
+    assert llf / 20 == pytest.approx(-1207.219, abs=20)  # Table 7, for a twentieth of these groups
+
+
 def test_the_example_data_fit():
     choices, feedback = load_bargaining_example()
     res = gm.BargainingBeliefLearning.from_formula(

@@ -7,6 +7,7 @@ Formation". Without an argument the script runs on a simulated experiment of the
 """
 
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,8 @@ OFFERS, FLOOR = ["prop1", "prop2", "prop3"], ["floor1", "floor2", "floor3"]
 COMMITTEE = ["matching_group", "period", "group"]
 PIE = 17
 PRIORS = ("uniform", "burn-in")
+HABITS = {"inertia": {"inertia": True}, "constants": {"constants": True}, "both": {"inertia": True, "constants": True}}
+CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "matching_group"}}
 
 
 def simulated():
@@ -94,6 +97,20 @@ def report_identification(res, choices, votes, types):
     print(f"\nHow delta depends on the priors\n{pd.DataFrame(table).round(3)}")
 
 
+def report_habit(res, *tables):
+    """What is left of learning once subjects may repeat themselves, and like some types better."""
+    fits = {"beliefs only": res}
+    for name, keywords in HABITS.items():
+        fits[name] = build(*tables, **keywords).fit(**CLUSTERED)
+    table = {}
+    for name, fit in fits.items():
+        shown = fit.params.filter(regex="^(delta|s0|inertia)").index
+        table[name] = {row: f"{fit.params[row]:.3f} ({fit.bse[row]:.3f})" for row in shown}
+    table = pd.DataFrame(table).fillna("")
+    table.loc["log-likelihood"] = [f"{fit.llf:.1f}" for fit in fits.values()]
+    print(f"\nHow delta depends on habit (clustered standard errors; nan on a bound)\n{table.to_string()}")
+
+
 def main():
     if len(sys.argv) > 1:
         data = pd.read_csv(Path(sys.argv[1]) / "proposals.csv")
@@ -104,11 +121,14 @@ def main():
     print(types)
     print(votes.groupby("type", observed=False)["accepted"].agg(votes="size", passed="mean").round(2).T, "\n")
 
-    res = build(*tables).fit(cov_type="cluster", cov_kwds={"groups": "matching_group"})
+    res = build(*tables).fit(**CLUSTERED)
     print(res.summary(), "\n")
     print(res.standard_errors(cov_types=["nonrobust", "cluster", "jackknife"]).round(3), "\n")
     print(res.hypotheses(cov_types=["nonrobust", "cluster", "jackknife"]), "\n")
-    report_identification(res, *tables)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Subjects (repeat|favour)")  # the first fit has said so
+        report_identification(res, *tables)
+        report_habit(res, *tables)
 
 
 if __name__ == "__main__":

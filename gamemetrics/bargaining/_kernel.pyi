@@ -13,6 +13,7 @@ def criterion(
     profile: Array,
     state: Array,
     choice: Array,
+    previous: Array,
     starts: Array,
     target: Array,
     n_targets: int,

@@ -17,7 +17,7 @@ cdef extern from "choice.h" nogil:
     )
     void logit_lanes(const double* gap, Py_ssize_t rivals, double* log_p, double* slope)
 
-# The columns of theta and of the scores.
+# The columns of theta and of the scores. After the weights may come inertia, then a constant for all types but the first.
 cdef enum:
     DELTA = 0
     LAMBDA = 1
@@ -125,6 +125,7 @@ def criterion(
     const Py_ssize_t[::1] profile,
     const Py_ssize_t[::1] state,
     const Py_ssize_t[::1] choice,
+    const Py_ssize_t[::1] previous,
     const Py_ssize_t[::1] starts,
     const Py_ssize_t[::1] target,
     Py_ssize_t n_targets,
@@ -133,13 +134,17 @@ def criterion(
 ):
     """Log-likelihoods (target x node) and, if ``score``, their derivatives (target x node x column of theta).
 
-    Case c is the proposal ``choice[c]`` in ``state[c]``. It is computed once for each initial strength in its
-    profile's row of ``strength``, which replaces theta's, and added to each of ``target[starts[c]:starts[c + 1]]``.
+    Case c is the proposal ``choice[c]`` in ``state[c]``, after the subject's own ``previous[c]`` (-1 for none). It is
+    computed once for each initial strength in its profile's row of ``strength``, which replaces theta's, and added to
+    each of ``target[starts[c]:starts[c + 1]]``.
     """
     cdef Py_ssize_t n_types = utility.shape[0], n_nodes = strength.shape[1], n_values = theta.shape[1]
     cdef Py_ssize_t n_items = state.shape[0] * n_nodes, block, size, i, j, k, c, q, t, chosen, own
+    cdef Py_ssize_t inertia = WEIGHTS + n_types
+    cdef bint habit = n_values == inertia + n_types
     if (
-        n_types < 2 or n_values != WEIGHTS + n_types or tally.shape[1] != n_types or tally.shape[2] != 2 * SLOPE
+        n_types < 2 or not (habit or n_values == inertia) or previous.shape[0] != state.shape[0]
+        or tally.shape[1] != n_types or tally.shape[2] != 2 * SLOPE
         or strength.shape[0] != theta.shape[0] or profile.shape[0] != tally.shape[0] or rule.shape[0] != 2
         or choice.shape[0] != state.shape[0] or starts.shape[0] != state.shape[0] + 1
     ):
@@ -150,14 +155,14 @@ def criterion(
     cdef double[:, :, ::1] scores = scores_array
     cdef double[:, ::1] gap = np.zeros((n_types - 1, LANES)), slope = np.empty((n_types - 1, LANES))
     cdef double[:, ::1] belief = np.empty((LANES, n_types)), inverse = np.empty((LANES, n_types))
-    cdef double[::1] work = np.empty(rule.shape[1] * n_types * LANES), gradient = np.empty(n_values)
+    cdef double[::1] work = np.empty(rule.shape[1] * n_types * LANES), gradient = np.empty(n_values), value = np.empty(n_types)
     cdef double log_p[LANES]
     cdef Py_ssize_t cases[LANES]
     cdef Py_ssize_t nodes[LANES]
     cdef const double* one
     cdef const double* weights
     cdef double* out
-    cdef double s0, precision, best, pull, push, by_delta, by_lambda, by_strength
+    cdef double s0, precision, pull, push, by_delta, by_lambda, by_strength
     with nogil:
         for block in range((n_items + LANES - 1) // LANES):
             size = min(<Py_ssize_t>LANES, n_items - block * LANES)
@@ -169,10 +174,14 @@ def criterion(
                     one = &tally[state[c], j, 0]
                     inverse[i, j] = 1 / (one[KEPT] * s0 + one[SEEN])
                     belief[i, j] = (one[KEPT] * weights[j] + one[PASSED]) * inverse[i, j]
-                best = utility[chosen] * belief[i, chosen]
+                    value[j] = utility[j] * belief[i, j]
+                if habit:
+                    for j in range(1, n_types):
+                        value[j] += theta[own, inertia + j]
+                    if previous[c] >= 0:
+                        value[previous[c]] += theta[own, inertia]
                 for k in range(n_types - 1):
-                    j = k + (k >= chosen)
-                    gap[k, i] = (best - utility[j] * belief[i, j]) * precision
+                    gap[k, i] = (value[chosen] - value[k + (k >= chosen)]) * precision
                 q += 1
                 if q == n_nodes:
                     c, q = c + 1, 0
@@ -191,9 +200,9 @@ def criterion(
                     by_lambda -= slope[k, i] * gap[k, i]
                 for j in range(n_types):
                     one = &tally[state[c], j, 0]
-                    # The derivative with respect to the numerator of the belief in type j.
-                    push = (pull if j == chosen else -slope[j - (j > chosen), i]) * utility[j] * precision
-                    push *= inverse[i, j]
+                    # The derivative with respect to the value of type j, then to the numerator of the belief in it.
+                    value[j] = (pull if j == chosen else -slope[j - (j > chosen), i]) * precision
+                    push = value[j] * utility[j] * inverse[i, j]
                     gradient[WEIGHTS + j] = push * one[KEPT]
                     by_strength -= push * one[KEPT] * belief[i, j]
                     by_delta += push * (
@@ -201,6 +210,10 @@ def criterion(
                         + one[PASSED + SLOPE] - belief[i, j] * one[SEEN + SLOPE]
                     )
                 gradient[DELTA], gradient[LAMBDA], gradient[STRENGTH] = by_delta, by_lambda * precision, by_strength
+                if habit:
+                    gradient[inertia] = value[previous[c]] if previous[c] >= 0 else 0
+                    for j in range(1, n_types):
+                        gradient[inertia + j] = value[j]
                 for t in range(starts[c], starts[c + 1]):
                     out = &scores[target[t], q, 0]
                     for k in range(n_values):

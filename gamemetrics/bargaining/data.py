@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gamemetrics.core.data import columns as col
+from gamemetrics.core.data import gaps
 from gamemetrics.core.data.formula import evaluate_outcome
 from gamemetrics.core.data.panel import Panel
 from gamemetrics.core.data.source import Source, as_table
@@ -22,8 +23,9 @@ _ANSWERS = {"yes": 1, "true": 1, "1": 1, "no": 0, "false": 0, "0": 0}
 class Votes:
     """The votes, on codes that they share with the panel's rows.
 
-    ``group``, ``time`` and ``spell`` hold the panel's rows first and then the votes. Times are ranks,
-    and include periods that only the feedback has. ``spell`` codes ``restart``; -1 where unknown.
+    ``group``, ``time`` and ``spell`` hold the panel's rows first and then the votes. Times include
+    periods that only the feedback has. ``spell`` codes ``restart``; -1 where unknown. ``skipped`` has a
+    history and a time for each period that a subject's own numbering passes over.
     """
 
     group: Array
@@ -31,6 +33,7 @@ class Votes:
     spell: Array
     proposal: Array
     accepted: Array
+    skipped: tuple[Array, Array]
 
 
 def key_names(panel: Panel, keywords: Mapping[str, Any], feedback: pd.DataFrame) -> dict[str, list[Any]]:
@@ -133,9 +136,11 @@ def _spelling(label: Any) -> str:
     return text.removesuffix(".0")
 
 
-def _joint_codes(table: pd.DataFrame, feedback: pd.DataFrame, names: Sequence[Any], keyword: str) -> Array:
+def _joint_codes(
+    table: pd.DataFrame, feedback: pd.DataFrame, names: Sequence[Any], keyword: str
+) -> tuple[Array, pd.Index]:
     both = pd.DataFrame({name: _stacked(table, feedback, name, keyword).array for name in names})
-    return col.key_codes(both, list(names), keyword, time=keyword == "period")[0]
+    return col.key_codes(both, list(names), keyword, time=keyword == "period")
 
 
 def of_groups(feedback: pd.DataFrame, table: pd.DataFrame, names: Sequence[Any]) -> Array:
@@ -161,7 +166,9 @@ def read_votes(
 ) -> Votes:
     """Code a tidy table of votes, refusing whatever the choices do not know."""
     n, where = panel.n_rows, _locator(feedback, names)
-    codes = {keyword: _joint_codes(panel.table, feedback, part, keyword) for keyword, part in names.items() if part}
+    keys = {**names, "period": names["period"][:-1]}
+    codes = {keyword: _joint_codes(panel.table, feedback, part, keyword)[0] for keyword, part in keys.items() if part}
+    tick, labels = _joint_codes(panel.table, feedback, names["period"][-1:], "period")
     group = codes.pop("group")
     if (unknown := ~np.isin(group[n:], group[:n])).any():
         row = int(np.argmax(unknown))
@@ -179,21 +186,29 @@ def read_votes(
     spell = codes.get("restart", np.zeros(len(group), dtype=np.intp))[rows]
     if restart is not None and "restart" not in codes:
         spell[:n], spell[n:] = panel.key(restart, "restart")[0], -1
-    time = col.combine(list(codes.values()))
-    return Votes(group[rows], time[rows], spell, proposal, _accepted(feedback[ACCEPTED], where))
+    match, tick = col.combine([np.zeros_like(tick), *codes.values()])[rows], tick[rows]
+    continues = np.diff(panel.history, prepend=-1) == 0
+    after, skipped = gaps.skipped(gaps.Clock(panel.subject, continues, match[:n], tick[:n], labels), None)
+    time, accepted = match.astype(np.int64) * len(labels) + tick, _accepted(feedback[ACCEPTED], where)
+    return Votes(group[rows], time, spell, proposal, accepted, (panel.history[after], skipped))
 
 
-def warn_if_repeated(votes: Votes) -> None:
-    """Notice a table that has each vote once per member, as the lab's export does."""
-    meeting, n = col.combine([votes.group, votes.time]), len(votes.group) - len(votes.proposal)
-    held = np.bincount(meeting[n:], minlength=meeting.max() + 1)
-    members = np.bincount(meeting[:n], minlength=len(held))
-    if not len(votes.proposal) or (held[held > 0] != members[held > 0]).any() or held.max() < 2:
-        return
-    if col.combine([meeting[n:], votes.accepted]).max() + 1 == np.count_nonzero(held):
+def warn_if_repeated(votes: Votes, choice: Array) -> None:
+    """Notice a table that has each vote once per member or voter, as the lab's export does."""
+    meeting, n = col.combine([votes.group, votes.time]), len(choice)
+    held, proposed = np.zeros((2, meeting.max() + 1, max(choice.max(), votes.proposal.max(initial=0)) + 1), dtype=int)
+    np.add.at(held, (meeting[n:], votes.proposal), 1)
+    np.add.at(proposed, (meeting[:n][choice >= 0], choice[choice >= 0]), 1)
+    total, passed = held.sum(axis=1), np.bincount(meeting[n:], votes.accepted, len(held))
+    voted, members = total > 0, np.bincount(meeting[:n], minlength=len(held))
+    one_outcome_each = total.max() > 1 and ((total == members) & ((passed == 0) | (passed == total)))[voted].all()
+    # A run-off between two proposals of one type, and a vote on everyone's proposal, repeat a type with good reason.
+    telling = voted & ~((total == 2) & (passed == 1)) & (held != proposed).any(axis=1)
+    copied = np.gcd.reduce(held[telling], axis=1) > 1
+    if one_outcome_each or (len(copied) >= 4 and copied.mean() >= 0.9):
         warn(
-            "feedback has each period's outcome once for each member of the group, and every row counts as a vote. "
-            "If it is the table of subjects, keep one row per vote, with the type that was on the floor.",
+            "feedback seems to have each floor vote once for each member or voter, and every row counts as a vote. "
+            "Keep one row per floor vote, with the type that was on the floor and whether it passed.",
             GameMetricsWarning,
         )
 

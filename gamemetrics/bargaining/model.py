@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.bargaining import _kernel, tails
+from gamemetrics.bargaining import _kernel, habit, tails
 from gamemetrics.bargaining import data as votes_table
 from gamemetrics.bargaining import priors as prior
 from gamemetrics.bargaining.results import BargainingResults
 from gamemetrics.bargaining.states import LAMBDA, STRENGTH, WEIGHTS, States, choice_rule
 from gamemetrics.bargaining.timeline import build_timeline
+from gamemetrics.core.classes.model import HasClasses
 from gamemetrics.core.data import columns as col
 from gamemetrics.core.data.source import Source, as_table, callers_environment
 from gamemetrics.core.estimation import mixing
 from gamemetrics.core.estimation.mixing import Rule
-from gamemetrics.core.exceptions import GameMetricsWarning, check_option, warn
+from gamemetrics.core.exceptions import check_option
 from gamemetrics.core.model import Model, PanelModel
 from gamemetrics.core.typing import Array, Columns, Kernel
 
@@ -25,7 +26,7 @@ from gamemetrics.core.typing import Array, Columns, Kernel
 _LOG_LIMIT = 100
 
 
-class BargainingBeliefLearning(PanelModel[BargainingResults]):
+class BargainingBeliefLearning(HasClasses, PanelModel[BargainingResults]):
     """Proposers who learn from their group's votes how likely each type of proposal is to pass (Frechette 2009).
 
     Parameters
@@ -53,10 +54,18 @@ class BargainingBeliefLearning(PanelModel[BargainingResults]):
         The noise in utility, which ``lambda`` multiplies, is standard normal or extreme value.
     random : {None, "strength"}
         With "strength", a subject's initial strength is ``s0 + exp(mu_s + sigma_s * z)``, z standard normal.
+    inertia : bool
+        Whether ``inertia`` is added to the expected utility of the type that the subject last proposed.
+    constants : bool
+        Whether ``c(type)`` is added to each type's expected utility. The first type has 0.
     restart : column, optional
         A subject's history starts anew when this changes.
     vary, fixed, bounds : optional
         Which parameters follow a formula, which are held, and their ranges.
+    tied : dict, optional
+        Parameters that equal another, and so leave ``params``: ``{"w0(a)": "w0(b)"}``.
+    classes : int, optional
+        Latent classes of subjects, which differ in the parameters that follow the right side.
     missing : {"warn", "raise"}
         What to do about missing choices and gaps.
 
@@ -90,10 +99,14 @@ class BargainingBeliefLearning(PanelModel[BargainingResults]):
         priors: Any = "estimated",
         link: str = "probit",
         random: str | None = None,
+        inertia: bool = False,
+        constants: bool = False,
         restart: Columns | None = None,
         vary: Any = None,
         fixed: Mapping[str, float] | None = None,
         bounds: Mapping[str, Any] | None = None,
+        tied: Mapping[str, str] | None = None,
+        classes: int | None = None,
         missing: str = "warn",
         **unknown: Any,
     ) -> None:
@@ -108,10 +121,14 @@ class BargainingBeliefLearning(PanelModel[BargainingResults]):
             priors=priors,
             link=link,
             random=random,
+            inertia=inertia,
+            constants=constants,
             restart=restart,
             vary=vary,
             fixed=fixed,
             bounds=bounds,
+            tied=tied,
+            classes=classes,
             missing=missing,
             **unknown,
         )
@@ -120,6 +137,9 @@ class BargainingBeliefLearning(PanelModel[BargainingResults]):
                 raise TypeError(f"BargainingBeliefLearning needs {name}=, {meaning}.")
         check_option("link", link, ("probit", "logit"))
         check_option("random", random, (None, "strength"))
+        check_option("inertia", inertia, (False, True))
+        check_option("constants", constants, (False, True))
+        self.inertia, self.constants = bool(inertia), bool(constants)
         if isinstance(priors, pd.Series):
             priors = self.keywords["priors"] = priors.to_dict()
         if not isinstance(priors, Mapping):
@@ -140,8 +160,10 @@ class BargainingBeliefLearning(PanelModel[BargainingResults]):
         if self.priors != "estimated":
             own_vary, cells = prior.without_weights(own_vary, source.rhs)
             self._read_priors(cells)
-        parameters, shares = prior.declare(payoffs, self.priors == "estimated", random is not None, fixed)
-        gap, oddities = self.timeline.gap, self._oddities()
+        self._habits = np.flatnonzero([self.inertia] + [self.constants] * (len(self.types) - 1))
+        habits = [habit.names(self.types)[k] for k in self._habits]
+        parameters, shares = prior.declare(payoffs, self.priors == "estimated", habits, random is not None, fixed)
+        gap, oddities = self.timeline.gap, self.timeline.oddities()
         self.declare(parameters, choice, shares=shares, gap=gap, also_missing=oddities, vary=own_vary)
 
     @classmethod
@@ -203,24 +225,11 @@ class BargainingBeliefLearning(PanelModel[BargainingResults]):
         names = votes_table.key_names(panel, keywords, table)
         keywords["feedback"] = table = votes_table.tidy(table, source, names)
         votes = votes_table.read_votes(panel, table, names, source.outcome, self.types, keywords["restart"])
-        self.timeline = build_timeline(panel, votes, self.choice, len(self.types))
+        self.timeline = build_timeline(panel, votes, self.choice, len(self.types), source.first_release)
         if not source.derived:
-            votes_table.warn_if_repeated(votes)
+            votes_table.warn_if_repeated(votes, self.choice)
             votes_table.warn_if_shifted(votes)
-            if self.timeline.n_early:
-                warn(
-                    f"feedback has {self.timeline.n_early} votes from before their group's first row in the data, "
-                    "and the members are taken to have seen them. If they did not, remove those votes, or number "
-                    "the periods alike in both tables.",
-                    GameMetricsWarning,
-                )
-            if len(rows := self.timeline.uninformed):
-                warn(
-                    f"feedback has no vote at all for the groups of {len(rows)} subjects (first: "
-                    f"{panel.where(int(rows[0]))}), so their beliefs never leave the priors. If votes were held "
-                    "there, add them to feedback.",
-                    GameMetricsWarning,
-                )
+            self.timeline.warn_about_votes(panel)
 
     def _read_priors(self, text: str | None) -> None:
         """Priors that are not estimated, as probabilities with a row per cell of the right side ``text``."""
@@ -250,17 +259,6 @@ class BargainingBeliefLearning(PanelModel[BargainingResults]):
             table = prior.given_by_cell(given, self.types, cells)
         self._prior_table, self._prior_cell = table, cell
 
-    def _oddities(self) -> str:
-        timeline, found = self.timeline, []
-        if timeline.n_unplaced:
-            found.append(f"in {timeline.n_unplaced} of those periods the group is unknown, so no vote is seen")
-        if timeline.idle.any():
-            found.append(
-                f"{int(timeline.idle.sum())} of the rows lie in periods in which the group neither proposed nor "
-                "voted, which as an exception do not count"
-            )
-        return "; ".join(found)
-
     def keep_histories(self, histories: Array, rows: Array) -> None:
         self.timeline = self.timeline.restricted_to(histories, rows)
         if self._prior_cell is not None:
@@ -270,25 +268,37 @@ class BargainingBeliefLearning(PanelModel[BargainingResults]):
         profiles = self.parameters.profiles()
         if self._prior_cell is not None:
             profiles = col.combine([profiles, self._prior_cell])
-        self._states = States(self.panel, self.timeline, self.choice, profiles)
+        self._previous = habit.last_proposals(self.panel, np.where(self.inertia, self.choice, -1))
+        self._states = States(self.panel, self.timeline, self.choice, self._previous, profiles)
 
     # The likelihood.
+
+    def _habit(self, values: Array) -> Array:
+        """Inertia and the constants for each row of ``values``; 0 for those that the model lacks."""
+        found = np.zeros((len(values), len(self.types)))
+        first = WEIGHTS + (len(self.types) if self._prior_table is None else 0)
+        found[:, self._habits] = values[:, first : first + len(self._habits)]
+        return found
 
     def _theta(self, values: Array) -> Array:
         """The kernel's parameters, a row per profile."""
         examples = self._states.examples
+        own = values[examples]
         if self._prior_table is None:
-            return np.ascontiguousarray(values[examples, : WEIGHTS + len(self.types)])
-        own = values[examples, :WEIGHTS]
-        return np.hstack([own, own[:, [STRENGTH]] * self._prior_table[self._prior_cell[examples]]])
+            weights = own[:, WEIGHTS : WEIGHTS + len(self.types)]
+        else:
+            weights = own[:, [STRENGTH]] * self._prior_table[self._prior_cell[examples]]
+        parts = [own[:, :WEIGHTS], weights, self._habit(own)] if len(self._habits) else [own[:, :WEIGHTS], weights]
+        return np.ascontiguousarray(np.hstack(parts))
 
     def _chain(self, scores: Array, history: Any) -> Array:
         """Scores of the declared parameters, from those of the kernel's."""
-        if self._prior_table is None:
-            return scores
-        own = scores[:, :WEIGHTS].copy()
-        own[:, STRENGTH] += (scores[:, WEIGHTS:] * self._prior_table[self._prior_cell[history]]).sum(axis=1)
-        return own
+        end = WEIGHTS + len(self.types)
+        own = scores[:, :end]
+        if self._prior_table is not None:
+            own = scores[:, :WEIGHTS].copy()
+            own[:, STRENGTH] += (scores[:, WEIGHTS:end] * self._prior_table[self._prior_cell[history]]).sum(axis=1)
+        return np.hstack([own, scores[:, end + self._habits]]) if len(self._habits) else own
 
     def _conditional(self, values: Array, nodes: Array | None, score: bool, by_row: bool) -> tuple[Array, Array]:
         """Terms and the kernel's scores for each value of the subject effect."""
@@ -349,10 +359,13 @@ class BargainingBeliefLearning(PanelModel[BargainingResults]):
 
     # Per row.
 
-    def averaged(self, values: Array, function: Callable[[Array, Array], Array]) -> pd.DataFrame:
-        """``function(beliefs, lambda)`` for each row, averaged over what earlier choices say of the strength."""
+    def averaged(self, values: Array, function: Callable[[Array, Array, Array], Array]) -> pd.DataFrame:
+        """``function(beliefs, bonus, lambda)`` by row, averaged over what earlier choices say of the strength."""
         states, theta = self._states, self._theta(values)
-        needed, row = np.unique(states.of_row, return_inverse=True)
+        row = col.combine([states.of_row, self._previous + 1])
+        first = col.first_rows(row)
+        needed = states.of_row[first]
+        bonus = habit.bonus(self._habit(values[self.panel.history[first]]), self._previous[first])
         tallies, own = states.tallies(theta), states.profile[needed]
         extras, weights = np.zeros((len(theta), 1)), np.ones((len(row), 1))
         if self.random is not None:
@@ -363,14 +376,15 @@ class BargainingBeliefLearning(PanelModel[BargainingResults]):
         mean = np.zeros((len(row), len(self.types)))
         for extra, weight in zip(extras.T, weights.T, strict=True):
             beliefs = states.beliefs(theta, tallies, (theta[:, STRENGTH] + extra)[own], needed)
-            mean += weight[:, None] * function(beliefs, theta[own, LAMBDA, None])[row]
+            mean += weight[:, None] * function(beliefs, bonus, theta[own, LAMBDA, None])[row]
         return self.panel.to_user(mean, self.utility.index)
 
     def choice_probabilities(self, values: Array) -> pd.DataFrame:
         rule = choice_rule(self.link, len(self.types))
 
-        def probabilities(beliefs: Array, noise: Array) -> Array:
-            return np.exp(_kernel.log_probabilities(np.ascontiguousarray(beliefs * self._utility / noise), rule))
+        def probabilities(beliefs: Array, bonus: Array, noise: Array) -> Array:
+            index = np.ascontiguousarray((beliefs * self._utility + bonus) / noise)
+            return np.exp(_kernel.log_probabilities(index, rule))
 
         return self.averaged(values, probabilities)
 
@@ -388,7 +402,7 @@ class BargainingBeliefLearning(PanelModel[BargainingResults]):
             Constructor keywords that differ for that table, such as ``feedback``.
         """
         model = self.on_table(keywords.pop("data", exog), **keywords)
-        return model.averaged(model.parameters.values(self.parameters.vector(params)), lambda beliefs, _: beliefs)
+        return model.averaged(model.parameters.values(self.parameters.vector(params)), lambda beliefs, *_: beliefs)
 
     def on_table(self, data: Any, **keywords: Any) -> Any:
         if data is None and "feedback" in keywords:
@@ -405,8 +419,9 @@ class BargainingBeliefLearning(PanelModel[BargainingResults]):
             strength = strength + _extra_strength(values, effect[:, None])[:, 0]
         beliefs = states.beliefs(theta, states.tallies(theta), strength[panel.history], states.of_row)
         noise = rng.standard_normal(beliefs.shape) if self.link == "probit" else rng.gumbel(size=beliefs.shape)
-        best = np.argmax(beliefs * self._utility + values[panel.history, LAMBDA, None] * noise, axis=1)
-        table = self.with_choices(np.where(self.used, best, -1), self.types)
+        utilities = beliefs * self._utility + values[panel.history, LAMBDA, None] * noise
+        best = habit.propose(panel, self.used, utilities, self._habit(values))
+        table = self.with_choices(best, self.types)
         if not isinstance(column := self.keywords["utility"], Mapping) and column != self.source.outcome:
             table[column] = panel.unsort(np.where(self.used, self._utility[best], np.nan))
         return table

@@ -102,7 +102,7 @@ def without_weights(vary: Any, rhs: str) -> tuple[Any, str | None]:
 
 
 def declare(
-    utility: Mapping[Any, float], estimated: bool, random: bool, fixed: Any
+    utility: Mapping[Any, float], estimated: bool, habits: list[str], random: bool, fixed: Any
 ) -> tuple[list[Parameter], list[Shares]]:
     """The parameters, in the kernel's order, and the constraints w0 <= s0."""
     sizes = np.abs(list(utility.values()))
@@ -123,6 +123,7 @@ def declare(
     for label, belief in zip(utility, beliefs, strict=True) if estimated else ():
         parameters.append(Parameter(f"w0({label})", s0 * belief, positive, scale=s0 / 2))
         shares.append(Shares((f"w0({label})",), f"s0 - w0({label})", total="s0"))
+    parameters += [Parameter(name, 0.0, scale=noise, off=0.0) for name in habits]
     if random:
         parameters.append(Parameter("mu_s", 0.5, spread=(-1, 2), scale=3.0))
         parameters.append(Parameter("sigma_s", 1.5, (0, _WIDEST), positive, spread=(0.5, 3), scale=2.0, off=0.0))

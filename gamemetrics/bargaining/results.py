@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from gamemetrics.bargaining import habit
 from gamemetrics.core.data import columns as col
-from gamemetrics.core.exceptions import IdentificationWarning, check_option, listing, warn
+from gamemetrics.core.exceptions import GameMetricsWarning, IdentificationWarning, check_option, listing, warn
 from gamemetrics.core.inference import restrictions
 from gamemetrics.core.inference.equality import Equality
 from gamemetrics.core.inference.request import KEYWORDS
@@ -69,6 +70,23 @@ class BargainingResults(PanelResults):
         if model.random is not None:
             self.check_rule(model.rule(self._values))
         super().check_fit()
+        if self.converged and not (model.inertia and model.constants):
+            self.extras["habit"] = habit.omitted(model, self.params)
+        for note in self._habit_notes():
+            warn(note, GameMetricsWarning)
+
+    def _habit_notes(self) -> list[str]:
+        found = self.extras.get("habit")
+        if not (found and found["gain"] >= habit.LEAST_GAIN * self.nobs):
+            return []
+        signs = {"inertia": "repeat their own proposals", "constants": "favour some types"}
+        absent = [name for name in signs if not getattr(self.model, name)]
+        return [
+            f"Subjects {' or '.join(signs[name] for name in absent)} in a way that beliefs do not explain (score test "
+            f"clustered by subject, p = {found['pvalue']:.1g}), so delta and the priors may measure habit rather than "
+            f"learning. Refit with {', '.join(f'{name}=True' for name in absent)}, which raises the log-likelihood "
+            f"by about {found['gain']:.0f}."
+        ]
 
     def _unproposed_note(self) -> str:
         types, weights = self.extras["unproposed"], self.extras["unproposed_weights"]
@@ -85,7 +103,7 @@ class BargainingResults(PanelResults):
         return {"Link": model.link, "Priors": model.priors, "No. Types": len(model.types)}
 
     def summary_notes(self) -> list[str]:
-        model, notes = self.model, []
+        model, notes = self.model, self._habit_notes()
         if self.extras["unproposed"] or self.extras["unproposed_weights"]:
             notes.append(self._unproposed_note())
         if not isinstance(column := model.keywords["utility"], Mapping):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gamemetrics.bargaining import habit
 from gamemetrics.bargaining.priors import by_type, checked_utility, is_number
 from gamemetrics.core.data.columns import relabel
 from gamemetrics.core.exceptions import check_count, check_option, listing
@@ -51,8 +52,8 @@ def simulate(
     ----------
     params : dict
         ``delta``, ``lambda``, ``s0``, and ``w0(type)`` (by default ``s0 / 2``); ``mu_s`` and ``sigma_s``
-        for a random strength. A value may also be a function ``f(rng, n)`` that draws one for each of n
-        subjects.
+        for a random strength; ``inertia`` and, for all types but the first, ``c(type)`` (by default 0).
+        A value may also be a function ``f(rng, n)`` that draws one for each of n subjects.
     offers : dict, optional
         For each type, what it gives the proposer and then each other member. The others' amounts are
         dealt out at random.
@@ -148,14 +149,16 @@ def _read_types(offers: Any, utility: Any) -> tuple[list[Any], Array, Array | No
 
 def _subject_values(
     common: Mapping[str, Any], own: Mapping[str, Any], types: list[Any], n: int, rng: np.random.Generator
-) -> tuple[Array, Array, Array, Array]:
-    """Each subject's delta, lambda, initial strength and initial weights."""
+) -> tuple[Array, ...]:
+    """Each subject's delta, lambda, initial strength, initial weights, and inertia and constants."""
     weights, positive = [f"w0({label})" for label in types], (0, np.inf)
     random = any(name in layer for name in ("mu_s", "sigma_s") for layer in (common, own))
     ranges: dict[str, tuple[float, float]] = {"delta": (0, 1), "lambda": positive, "s0": positive}
     ranges.update({"mu_s": REAL, "sigma_s": positive} if random else {}, **dict.fromkeys(weights, positive))
     declared = [Parameter(name, 0, extent) for name, extent in ranges.items()]
-    values = draw_values(declared, [common, own], dict.fromkeys(weights, 0.0), n, rng)
+    declared += [Parameter(name, 0) for name in habit.names(types)]
+    values = draw_values(declared, [common, own], dict.fromkeys([*weights, *habit.names(types)], 0.0), n, rng)
+    values, habits = np.hsplit(values, [len(ranges)])
     strength = values[:, 2]
     if (strength == 0).any():
         raise ValueError("params: s0 must be positive, or the priors are undefined.")
@@ -165,20 +168,22 @@ def _subject_values(
         raise ValueError(f"params: {weights[j]} exceeds s0, which would make a probability above 1. Lower it.")
     if random:
         strength = strength + np.exp(np.minimum(values[:, 3] + values[:, 4] * rng.standard_normal(n), 100))
-    return values[:, 0], values[:, 1], strength, initial
+    return values[:, 0], values[:, 1], strength, initial, habits
 
 
 class _Learners:
     """The beliefs of one treatment's subjects. ``seats`` has a row of subjects for each committee."""
 
     def __init__(self, values: tuple[Array, ...], utility: Array, link: str, rng: np.random.Generator) -> None:
-        self.delta, self.noise, strength, weights = values
+        self.delta, self.noise, strength, weights, self.habits = values
+        self.previous = np.full(len(strength), -1)
         self.belief, self.strength = weights / strength[:, None], np.repeat(strength[:, None], len(utility), axis=1)
         self.utility, self.draw = utility, rng.standard_normal if link == "probit" else rng.gumbel
 
     def propose(self, seats: Array) -> Array:
-        expected = self.belief[seats] * self.utility
-        return np.argmax(expected + self.noise[seats, None] * self.draw(size=expected.shape), axis=2)
+        expected = self.belief[seats] * self.utility + habit.bonus(self.habits[seats], self.previous[seats])
+        self.previous[seats] = np.argmax(expected + self.noise[seats, None] * self.draw(size=expected.shape), axis=2)
+        return self.previous[seats]
 
     def observe(self, seats: Array, committee: Array, kind: Array, accepted: Array) -> None:
         passed, seen = np.zeros((2, len(seats), 1, len(self.utility)))

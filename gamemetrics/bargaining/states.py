@@ -11,7 +11,7 @@ from gamemetrics.core.data import columns as col
 from gamemetrics.core.data.panel import Panel
 from gamemetrics.core.typing import Array
 
-# The columns of the kernel's parameters; a weight per type starts at WEIGHTS.
+# The columns of the kernel's parameters; a weight per type starts at WEIGHTS, and those of habit may follow.
 DELTA, LAMBDA, STRENGTH, WEIGHTS = range(4)
 
 
@@ -40,7 +40,7 @@ class States:
     of_row : the state in which each panel row's proposal is made.
     """
 
-    def __init__(self, panel: Panel, timeline: Timeline, choice: Array, profiles: Array) -> None:
+    def __init__(self, panel: Panel, timeline: Timeline, choice: Array, previous: Array, profiles: Array) -> None:
         self.examples, self.of_history = col.first_rows(profiles), profiles
         n_roots, news, starts = len(self.examples), timeline.news.tolist(), timeline.starts.tolist()
         branches: dict[tuple[int, int], int] = {}
@@ -56,11 +56,12 @@ class States:
         self.profile[at_step] = np.repeat(profiles, np.diff(timeline.starts))
         self.of_row = at_step[timeline.starts[panel.history] + timeline.step]
 
-        # A case is a type proposed in a state, by however many subjects.
+        # A case is a type proposed in a state, by however many subjects who made the same ``previous`` proposal.
         rows = np.flatnonzero(choice >= 0)
-        case = col.combine([self.of_row[rows], choice[rows]])
+        case = col.combine([self.of_row[rows], choice[rows], previous[rows] + 1])
         rows, edges = rows[np.argsort(case, kind="stable")], np.append(0, np.cumsum(np.bincount(case))).astype(np.intp)
-        self._cases = (self.profile, self.of_row[rows[edges[:-1]]], choice[rows[edges[:-1]]], edges)
+        first = rows[edges[:-1]]
+        self._cases = (self.profile, self.of_row[first], choice[first], previous[first], edges)
         self._targets = {True: (rows, panel.n_rows), False: (panel.history[rows], panel.n_histories)}
 
     def tallies(self, theta: Array) -> Array:
@@ -75,7 +76,8 @@ class States:
     def beliefs(self, theta: Array, tallies: Array, strength: Array, states: Array) -> Array:
         """Each type's believed chance of passing in ``states``, given an initial strength for each of them."""
         kept, passed, seen = (tallies[states, :, k] for k in range(3))
-        return (kept * theta[self.profile[states], WEIGHTS:] + passed) / (kept * strength[:, None] + seen)
+        weights = theta[self.profile[states], WEIGHTS : WEIGHTS + kept.shape[1]]
+        return (kept * weights + passed) / (kept * strength[:, None] + seen)
 
     def criterion(
         self, theta: Array, strength: Array, utility: Array, tallies: Array, rule: Array, score: bool, by_row: bool

@@ -9,6 +9,7 @@ import numpy as np
 from gamemetrics.bargaining.data import Votes
 from gamemetrics.core.data import columns as col
 from gamemetrics.core.data.panel import Panel
+from gamemetrics.core.exceptions import GameMetricsWarning, warn
 from gamemetrics.core.typing import Array
 
 
@@ -20,9 +21,10 @@ class Timeline:
     ----------
     news, votes : ``votes[news[i], j]`` is how many proposals of type j passed, and how many were put, in period i.
     step : how many of its history's periods precede each panel row.
-    gap : how many of those just before each row the subject has no row for, though others proposed.
+    gap : how many of those just before each row the subject has no row for, though others proposed or the
+        subject's numbering skips them.
     idle : rows of periods in which the group neither proposed nor voted.
-    n_unplaced : gaps in which the subject's group is unknown.
+    n_unplaced : gaps in which the subject's group is unknown, or has neither rows nor votes.
     n_early : votes that subjects saw before anyone in their group has a row.
     uninformed : the first rows of subjects who play several periods and see no vote in any.
     n_meetings, n_silent : pairs of a group and a period in which it acted; those without a vote.
@@ -46,9 +48,40 @@ class Timeline:
         starts, news = np.append(0, np.cumsum(lengths[histories])), self.news[np.repeat(histories, lengths)]
         return replace(self, starts=starts, news=news, step=self.step[rows], gap=self.gap[rows], idle=self.idle[rows])
 
+    def oddities(self) -> str:
+        """What the warning about missing data should add."""
+        found = []
+        if self.n_unplaced:
+            found.append(
+                f"in {self.n_unplaced} of those periods the group is unknown or has no record, so no vote is seen"
+            )
+        if self.idle.any():
+            found.append(
+                f"{int(self.idle.sum())} of the rows lie in periods in which the group neither proposed nor "
+                "voted, which as an exception do not count"
+            )
+        return "; ".join(found)
 
-def build_timeline(panel: Panel, votes: Votes, choice: Array, n_types: int) -> Timeline:
-    """Follow each history through its groups."""
+    def warn_about_votes(self, panel: Panel) -> None:
+        """Warn of votes that precede the data, and of subjects who never see one."""
+        if self.n_early:
+            warn(
+                f"feedback has {self.n_early} votes from before their group's first row in the data, "
+                "and the members are taken to have seen them. If they did not, remove those votes, or number "
+                "the periods alike in both tables.",
+                GameMetricsWarning,
+            )
+        if len(rows := self.uninformed):
+            warn(
+                f"feedback has no vote at all for the groups of {len(rows)} subjects (first: "
+                f"{panel.where(int(rows[0]))}), so their beliefs never leave the priors. If votes were held "
+                "there, add them to feedback.",
+                GameMetricsWarning,
+            )
+
+
+def build_timeline(panel: Panel, votes: Votes, choice: Array, n_types: int, first_release: bool) -> Timeline:
+    """Follow each history through its groups. Fits saved by release 0.1.0 keep its rule for gaps."""
     n = panel.n_rows
     # A meeting is a group in a period. Meetings are numbered by group, then time.
     meeting = col.combine([votes.group, votes.time])
@@ -67,18 +100,20 @@ def build_timeline(panel: Panel, votes: Votes, choice: Array, n_types: int) -> T
     np.minimum.at(founded, committee[own], time[own])
     early = np.unique(attended[time[attended] < founded[committee[attended]]])
     periods = np.array([history, time[attended], attended])
-    if (np.diff(committee[own])[np.diff(panel.history) == 0] != 0).any():
-        # The extra meeting, which has no votes, stands for a group that is not known.
-        unplaced = [(h, t, len(first)) for h, t in _unplaced(panel, committee, periods)]
-        periods = np.hstack([periods, np.array(unplaced, dtype=np.intp).reshape(-1, 3).T])
+    lacking = np.reshape(list(_unplaced(panel, committee, periods)), (-1, 2)).T if first_release else votes.skipped
 
     span = int(time.max()) + 1
     keys, row_keys = periods[0].astype(np.int64) * span + periods[1], panel.history.astype(np.int64) * span + time[own]
-    keys, order, claims = np.unique(keys, return_index=True, return_counts=True)
+    lacked = lacking[0].astype(np.int64) * span + lacking[1].astype(np.int64)
+    # The extra meeting, which has no votes, stands for a group that is not known.
+    unknown = np.setdiff1d(lacked, keys)
+    attended = np.append(attended, np.full(len(unknown), len(first)))
+    keys, order, claims = np.unique(np.append(keys, unknown), return_index=True, return_counts=True)
     # In a gap between two committees that both met, it is not known which the subject sat in.
-    seen = np.where(claims > 1, len(first), periods[2, order])
+    seen = np.where(claims > 1, len(first), attended[order])
     position, starts = np.searchsorted(keys, row_keys), np.searchsorted(keys, np.arange(panel.n_histories + 1) * span)
-    skipped = np.append(0, np.cumsum(np.append(proposed, True)[seen] & ~np.isin(keys, row_keys)))
+    missed = (np.append(proposed, True)[seen] & ~np.isin(keys, row_keys)) | np.isin(keys, lacked)
+    skipped = np.append(0, np.cumsum(missed))
     gap = np.diff(skipped[position], prepend=0)
     gap[panel.starts[:-1]] = skipped[position[panel.starts[:-1]]] - skipped[starts[:-1]]
 
@@ -158,7 +193,7 @@ def _memberships(panel: Panel, committee: Array, time: Array, own: Array, spell:
 
 
 def _unplaced(panel: Panel, committee: Array, periods: Array) -> Iterator[tuple[int, int]]:
-    """Gaps between two committees: periods that a history lacks and all its last partners played."""
+    """Release 0.1.0's gaps between committees: periods that a history lacks and all its last partners played."""
     played: list[list[int]] = [[] for _ in range(panel.n_histories)]
     members: dict[int, set[int]] = {}
     history, when, meeting = periods[:, np.lexsort((periods[1], periods[0]))]

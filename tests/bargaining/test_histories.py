@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import gamemetrics as gm
 from tests.bargaining import twin
-from tests.bargaining.designs import PARAMS, ROUNDS, UTILITY, build, fixed_groups, rematched
+from tests.bargaining.designs import OFFERS, PARAMS, ROUNDS, UTILITY, build, fixed_groups, rematched
 
 
 def beliefs(choices, feedback, **keywords):
@@ -104,9 +104,33 @@ def test_a_rematched_subject_who_lacks_an_election_forgets_but_sees_no_vote():
     # Subject 1 has the number 1 before and after, which must not pass for the same committee.
     absent = (choices["subject"] == 1) & (choices["period"] == 2)
     with pytest.warns(gm.MissingDataWarning, match="in 1 of those periods the group is unknown"):
-        model = build(choices[~absent], feedback)
+        model = build(choices[~absent], feedback, period="period")
     alone = choices.assign(group=choices["group"].mask(absent, 0))
     assert_allclose(model.beliefs(PARAMS), expected(alone, feedback)[~absent])
+    # With elections and rounds, only the rounds' numbering can skip.
+    model = build(choices[~absent], feedback, missing="raise")
+    assert_allclose(model.beliefs(PARAMS), expected(choices[~absent], feedback))
+
+
+@pytest.mark.parametrize("period", ["round", ROUNDS])
+@pytest.mark.parametrize("vote_kept", [False, True])
+def test_a_round_that_a_whole_group_lacks_is_a_gap(period, vote_kept):
+    choices, feedback = (table.assign(round=table["period"], period=1) for table in fixed_groups())
+    rows, votes = (table.query("group != 1 or round != 4") for table in (choices, feedback))
+    votes = feedback if vote_kept else votes
+    with pytest.warns(gm.MissingDataWarning, match="3 subjects have gaps of 3 periods"):
+        model = build(rows, votes, period=period)
+    assert_allclose(model.beliefs(PARAMS), expected(choices, votes).loc[rows.index])
+
+
+def test_elections_and_rounds_mean_the_same_as_a_running_count():
+    choices, feedback = gm.bargaining.simulate(PARAMS, offers=OFFERS, threshold=3, rule="open", n_periods=5, seed=0)
+    tables = [
+        table.assign(count=(100 * table["period"] + table["round"]).groupby(table["group"]).rank(method="dense"))
+        for table in (choices, feedback)
+    ]
+    found = build(*tables, period="count", missing="raise").beliefs(PARAMS)
+    assert_allclose(found, build(choices, feedback, missing="raise").beliefs(PARAMS))
 
 
 def test_a_gap_that_two_committees_could_claim_counts_once_without_votes():

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import gamemetrics as gm
 from tests.bargaining import twin
 from tests.bargaining.designs import ROUNDS
 
@@ -19,10 +20,16 @@ def test_real_proposals_fit_and_equal_the_twin(data_dir):
     drawn = choices[choices["selected"] == 1].merge(votes, on=[*example["COMMITTEE"], "round"])
     assert len(drawn) == len(votes) == 908 and drawn["type_x"].equals(drawn["type_y"])
 
-    res = example["build"](*tables, missing="raise").fit(cov_type="cluster", cov_kwds={"groups": "matching_group"})
+    with pytest.warns(gm.GameMetricsWarning, match="inertia=True, constants=True"):
+        res = example["build"](*tables, missing="raise").fit(cov_type="cluster", cov_kwds={"groups": "matching_group"})
     assert res.converged and (res.nobs, res.n_subjects, res.n_clusters) == (2724, 252, 42)
     choices, votes = (table.assign(group=10 * table["matching_group"] + table["group"]) for table in (choices, votes))
     some = choices[choices["session"].isin([1, 3])]
     expected = twin.loglikeobs(some, votes, res.model.utility.to_dict(), res.params.to_dict(), period=ROUNDS)
     assert_allclose(res.model.loglikeobs(res.params)[some.index], expected, atol=1e-9)
     assert res.model.loglikeobs(res.params).sum() == pytest.approx(res.llf)
+
+    habit = res.model.rebuild(inertia=True, constants=True).fit(n_starts=1)
+    expected = twin.loglikeobs(some, votes, res.model.utility.to_dict(), habit.params.to_dict(), period=ROUNDS)
+    assert_allclose(habit.model.loglikeobs(habit.params)[some.index], expected, atol=1e-9)
+    assert habit.llf - res.llf == pytest.approx(res.extras["habit"]["gain"], abs=0.01)

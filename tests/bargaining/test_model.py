@@ -51,6 +51,7 @@ def test_such_priors_by_treatment(kind, tmp_path):
     assert model.from_state(model.to_state()).loglike(BARE) == model.loglike(BARE)
 
 
+@pytest.mark.filterwarnings("ignore:Subjects repeat")  # the model is wrong on purpose
 def test_estimated_weights_stay_between_zero_and_s0():
     res = build(*two.experiment(), utility=two.UTILITY, fixed={"lambda": 8}, bounds={"s0": (0, 30)}).fit()
     weights = res.params.filter(like="w0")
@@ -161,6 +162,7 @@ def test_the_users_tables_are_not_shared():
     assert model.rebuild().loglike(PARAMS) == before
 
 
+@pytest.mark.filterwarnings("ignore:Subjects repeat")  # the model is wrong on purpose
 def test_a_type_that_nobody_proposes_is_reported():
     choices, utility = two.experiment().choices, {**two.UTILITY, "rare": 3.0}
     with pytest.warns(gm.IdentificationWarning, match="Nobody proposes 'rare'") as caught:
@@ -224,6 +226,26 @@ def test_votes_copied_for_each_member_are_noticed():
     for copied in (choices.drop(columns="type").merge(feedback), choices.merge(feedback.drop(columns="type"))):
         with pytest.warns(gm.GameMetricsWarning, match="once for each member"):
             build(choices, copied)
+
+
+@pytest.mark.parametrize("experiment", [fixed_groups, rematched])
+def test_votes_copied_for_each_voter_are_noticed(experiment):
+    choices, feedback = experiment()
+    copied = feedback.loc[feedback.index.repeat(3)].reset_index(drop=True)
+    ballots = copied.assign(accepted=copied["accepted"] ^ (copied.index % 3 == 0))
+    without_proposer, proposers = copied[copied.index % 3 > 0], choices.drop_duplicates(["group", *ROUNDS])
+    for votes in (copied, ballots, without_proposer, copied.iloc[1:]):
+        with pytest.warns(gm.GameMetricsWarning, match="once for each member or voter"):
+            build(choices, votes)
+    if experiment is fixed_groups:
+        with pytest.warns(gm.GameMetricsWarning, match="once for each member or voter"):
+            build(proposers, copied)
+
+
+def test_a_vote_on_everyones_proposal_is_no_repetition():
+    choices = fixed_groups().choices.assign(type="even")
+    model = build(choices, choices.assign(accepted=choices.index % 5 > 0))
+    assert len(model.feedback) == len(choices)
 
 
 @pytest.mark.parametrize("shift, message", [(1, "starts and ends later"), (-1, "before their group's first row")])

@@ -86,7 +86,11 @@ def test_the_three_hypotheses(res):
     texts = ["delta[a] = delta[b]", "delta[a] = delta[b], lambda[a] = lambda[b]", "delta[a] = 0, delta[b] = 0"]
     found = res.hypotheses("group", ["nonrobust", "cluster", "jackknife"])
     fits = [res, *(res.get_robustcov_results(kind, groups="group") for kind in ("cluster", "jackknife"))]
-    assert_allclose(found.pvalues, [[fit.wald_test(text).pvalue for fit in fits] for text in texts], rtol=1e-8)
+    expected = np.array([[fit.wald_test(text).pvalue for fit in fits] for text in texts])
+    # With the jackknife, H2 is Simes' rule over the tests of delta and of lambda.
+    single = sorted([expected[0, 2], fits[2].wald_test("lambda[a] = lambda[b]").pvalue])
+    expected[1, 2] = min(2 * single[0], single[1])
+    assert_allclose(found.pvalues, expected, rtol=1e-8)
     assert "H3: delta = 0" in repr(found) and "too large" in found._repr_html_()
     assert list(two.build(two.experiment().choices).fit(n_starts=1).hypotheses().pvalues.index) == ["H1", "H3"]
 
@@ -156,6 +160,7 @@ def test_the_search_finds_the_weights_whatever_strength_is_fixed(strength):
     assert res.converged and res.llf > model.fit(near).llf - 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:Subjects repeat")  # the model is wrong on purpose
 def test_cournot_learning_does_not_identify_the_strength():
     data = two.experiment().choices
     with pytest.warns(gm.IdentificationWarning, match="do not identify s0"):
@@ -181,6 +186,7 @@ def test_equal_priors_without_a_wald_test_name_one_that_runs():
     assert ratio.statistic == pytest.approx(2 * (apart.llf - common.llf), abs=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Subjects repeat")  # the model is wrong on purpose
 def test_equal_priors_say_when_a_weight_equals_the_strength():
     choices = two.experiment().choices
     choices = choices.assign(type=choices["type"].mask((choices["treatment"] == "b") & (choices["period"] < 4), "even"))

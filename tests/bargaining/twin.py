@@ -46,9 +46,21 @@ def lookup(params):
     return lambda name, row: params.get(f"{name}[{row.get('treatment')}]", params.get(name))
 
 
+def bonuses(choices, types, value, period=("period",)):
+    """What inertia and the constants add to each type's expected utility, per row."""
+    found = {}
+    for _, own in choices.sort_values(list(period)).groupby("subject"):
+        last = None
+        for label, row in zip(own.index, own.to_dict("records"), strict=True):
+            found[label] = [(value(f"c({j})", row) or 0) + (value("inertia", row) or 0) * (j == last) for j in types]
+            last = last if pd.isna(row["type"]) else row["type"]
+    return np.array([found[label] for label in choices.index])
+
+
 def loglikeobs(choices, feedback, utility, params, link="probit", extra=0.0, period=("period",)):
     types, value = list(utility), lookup(params)
     expected = beliefs(choices, feedback, types, value, extra, period).to_numpy() * list(utility.values())
+    expected += bonuses(choices, types, value, period)
     terms = [
         0.0 if pd.isna(row["type"]) else log_probabilities(own / value("lambda", row), link)[types.index(row["type"])]
         for own, row in zip(expected, choices.to_dict("records"), strict=True)

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from gamemetrics.core.exceptions import InferenceWarning as InferenceWarning
     from gamemetrics.core.exceptions import IntegrationWarning as IntegrationWarning
     from gamemetrics.core.exceptions import MissingDataWarning as MissingDataWarning
+    from gamemetrics.core.exceptions import SpecificationWarning as SpecificationWarning
     from gamemetrics.core.output.comparison import compare as compare
     from gamemetrics.core.output.comparison import vuong as vuong
     from gamemetrics.core.output.storage import load as load
@@ -59,6 +60,7 @@ _HOMES = {
         "InferenceWarning",
         "IntegrationWarning",
         "MissingDataWarning",
+        "SpecificationWarning",
     ],
     "core.output.storage": ["load"],
     "datasets": [],

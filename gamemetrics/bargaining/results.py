@@ -10,7 +10,13 @@ from scipy import special
 
 from gamemetrics.bargaining import habit
 from gamemetrics.core.data import columns as col
-from gamemetrics.core.exceptions import GameMetricsWarning, IdentificationWarning, check_option, listing, warn
+from gamemetrics.core.exceptions import (
+    IdentificationWarning,
+    SpecificationWarning,
+    check_option,
+    listing,
+    warn,
+)
 from gamemetrics.core.inference import restrictions
 from gamemetrics.core.inference.equality import Equality
 from gamemetrics.core.inference.request import KEYWORDS
@@ -73,7 +79,7 @@ class BargainingResults(PanelResults):
         if self.converged and not (model.inertia and model.constants):
             self.extras["habit"] = habit.omitted(model, self.params)
         for note in self._habit_notes():
-            warn(note, GameMetricsWarning)
+            warn(note, SpecificationWarning)
 
     def _habit_notes(self) -> list[str]:
         found = self.extras.get("habit")

@@ -37,6 +37,10 @@ class InferenceWarning(GameMetricsWarning):
     """A standard error or a test is unavailable or unreliable."""
 
 
+class SpecificationWarning(GameMetricsWarning):
+    """The data show something that the model leaves out, and that biases its estimates."""
+
+
 class IntegrationWarning(GameMetricsWarning):
     """Simulation or quadrature error is large enough to matter."""
 

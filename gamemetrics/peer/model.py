@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from itertools import islice
 from typing import Any
 
+from scipy import special
+
 from gamemetrics.core.estimation.climbing import Search
 from gamemetrics.core.estimation.estimate import Estimate
 from gamemetrics.core.estimation.objective import Objective
@@ -74,6 +76,7 @@ class PeerProbitGHK(ProbitLikelihood[PeerProbitResults]):
     """
 
     results_class = PeerProbitResults
+    to_index = special.ndtri
     column_keywords = (*PanelModel.column_keywords, "group")
 
     def __init__(

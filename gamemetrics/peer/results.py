@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.core.exceptions import GameMetricsWarning, IdentificationWarning, IntegrationWarning, listing, warn
+from gamemetrics.core.exceptions import (
+    IdentificationWarning,
+    IntegrationWarning,
+    SpecificationWarning,
+    listing,
+    warn,
+)
 from gamemetrics.core.output import plotting
 from gamemetrics.core.results import PanelResults
 from gamemetrics.peer import accuracy, first_period, identification, limits
@@ -69,7 +75,7 @@ class PeerProbitResults(PanelResults):
         if self.converged and (model.equation.lag_names or model.equation.serial):
             self.extras["first_period_pvalue"] = first_period.pvalue(model, self.params)
         if doubt := self._first_period_doubt():
-            warn(doubt, GameMetricsWarning)
+            warn(doubt, SpecificationWarning)
 
     def _first_period_doubt(self) -> str:
         if not self.first_period_pvalue < first_period.LEVEL:

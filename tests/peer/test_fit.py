@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -221,3 +222,14 @@ def test_no_bias_at_thirty_periods(integration):
     )
     table = study.table()
     assert (table["bias"].abs() < 3 * table["mean_se"]).all() and (table["coverage"] > 0.88).all()
+
+
+def test_the_null_and_the_linear_predictor_are_statsmodels():
+    data = gm.peer.simulate(n_groups=10, n_periods=5, seed=0)
+    keywords = {"subject": "subject", "period": "period", "dynamics": None, "errors": "iid"}
+    res, expected = (
+        gm.PeerProbitGHK.from_formula("y ~ x", data, **keywords).fit(),
+        smf.probit("y ~ x", data).fit(disp=0),
+    )
+    assert_allclose(res.fittedvalues, expected.fittedvalues, atol=1e-5)
+    assert_allclose(res.llnull, expected.llnull)

@@ -43,6 +43,7 @@ def fits():
     cases = {case.name: case for case in CASES}
     for name, case in cases.items():
         yield name, case.results.get_robustcov_results("jackknife", groups="group")
+    yield "ewa-classes", cases["ewa"].build(cases["ewa"].data, "1", classes=2, vary=["lambda"]).fit(cov_type="cluster")
     without_data = cases["ewa"].model.fit(cov_type="cluster")
     without_data.remove_data()
     yield "ewa-without-data", without_data

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gamemetrics.core.data.columns import without_blanks
+from gamemetrics.core.data.source import FIRST_RELEASE
 from gamemetrics.core.exceptions import GameMetricsWarning, warn
+from gamemetrics.core.typing import Array
 
 # What such a model supplies, and what it calls.
 _HOOKS = {
@@ -41,10 +43,10 @@ class FirstReleaseHooks:
         return cls.from_state(state)
 
 
-def outdated(model: Any, cov_type: str) -> list[str]:
+def outdated(model: Any, params: Array, cov_type: str) -> list[str]:
     """Notes on how fitting anew would differ from a fit that 0.1.0 saved. Other estimates are warned of too."""
     notes = []
-    if reasons := [] if model is None else list(_changed_rules(model)):
+    if reasons := [] if model is None else list(_changed_rules(model, params)):
         notes.append(f"Saved by gamemetrics 0.1.0, which {'; and '.join(reasons)}. A new fit can differ.")
         warn(f"{notes[0]} These are the stored numbers: build the model again with from_formula.", GameMetricsWarning)
     if cov_type == "jackknife":
@@ -52,10 +54,15 @@ def outdated(model: Any, cov_type: str) -> list[str]:
     return notes
 
 
-def _changed_rules(model: Any) -> Iterator[str]:
+def _changed_rules(model: Any, params: Array) -> Iterator[str]:
     source, table = model.source, model.source.table
-    if (old := int(model.panel.gap.sum())) != (new := int(model.read_panel().gap.sum())):
-        yield f"counted {old} periods in gaps where there are {new}"
+    again = source.with_table(table)
+    del again.memo[FIRST_RELEASE]
+    today = model.family(again, **model.keywords)
+    if today.param_names != model.param_names:
+        yield "counted shares that fixed= forces to 0 as parameters"
+    elif not np.isclose(today.loglike(params), model.loglike(params), rtol=1e-9):
+        yield "counted other periods in gaps"
     for name in _mentioned(table, " ".join(map(str, [source.outcome, *source.designs]))):
         if without_blanks(table[name]).count() < table[name].count():
             yield f"took blank text in {name!r} for a value"
@@ -69,9 +76,6 @@ def _changed_rules(model: Any) -> Iterator[str]:
             coded = design.values >= 0 if design.kind == "cells" else np.isfinite(design.values).all(axis=1)
             if (coded & column.isna()).any() and re.search(r"[<>=]|isin", computed):
                 yield f"took a comparison with a missing {name!r} for false"
-    region = model.parameters.region
-    if model.keywords.get("fixed") and ((region.limit < 1e-12) & (region.matrix >= 0).all(axis=1)).any():
-        yield "counted shares that fixed= forces to 0 as parameters"
 
 
 def _mentioned(table: pd.DataFrame, text: str) -> list[Any]:

@@ -116,7 +116,9 @@ class Rebuilding:
         """Results from the content of a saved file."""
         model = None if content["model"] is None else cls.from_state(content["model"])
         if content["facts"].pop("first_release", False):
-            content["facts"]["outdated"] = legacy.outdated(model, content["covariance"]["kind"])
+            content["facts"]["outdated"] = legacy.outdated(
+                model, content["estimate"]["params"], content["covariance"]["kind"]
+            )
             if "report" in content["cache"]:
                 content["cache"]["report"]["notes"] += content["facts"]["outdated"]
         return cls.results_for(content).from_state(cls, model, content)

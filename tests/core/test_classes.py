@@ -126,6 +126,8 @@ def test_a_mixture_is_saved_simulated_and_tested_like_any_model():
     again = mixture("arm", res.simulate(0)).fit(start_params=res.params)
     assert (np.abs(again.params - res.params) < 4 * res.bse).all()
     assert res.test_equality("level").df == res.test_equality("level", method="lr").df == 2
+    assert "Few effective clusters (4.0)" in str(res.get_robustcov_results(groups="group").summary())
+    assert res.cluster_diagnostics("group").effective_clusters["share(1)"] == pytest.approx(8)
     with pytest.raises(ValueError, match="number of classes"):
         res.compare_lr_test(build(KINDS, classes=1).fit())
 

@@ -123,6 +123,9 @@ class Objective(Likelihood):
         if model.factors_by_row:
             counts = np.maximum(model.choices_per_row(), 1e-300)
             return [(self.scores(params, True) / np.sqrt(counts)[:, None], clusters.rows(model.panel))]
+        if model.coupled:
+            # Its scores are not structural ones, so only the design can say who informs what.
+            return self.design_factors(params, clusters)
         # A subject has one score, so every choice is credited with the sample's mean information.
         scores = self.terms(params, score=True, by_row=False)[1]
         choices = model.choices.per_history

@@ -7,9 +7,15 @@ import pandas as pd
 
 from gamemetrics.core.exceptions import check_option
 from gamemetrics.games import pursue_evade
-from gamemetrics.hmm import simulate, states_from_game
+from gamemetrics.hmm import dilemma_strategies, simulate, states_from_game
 
-__all__ = ["load_hmm_example", "load_shachat_counts", "load_shachat_estimates", "load_shachat_params"]
+__all__ = [
+    "load_dilemma_example",
+    "load_hmm_example",
+    "load_shachat_counts",
+    "load_shachat_estimates",
+    "load_shachat_params",
+]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -66,6 +72,26 @@ def load_shachat_params(game: str = "pursue_evade", role: str = "row") -> dict[s
     moves = own[own["table"] == "P"].pivot(index="origin", columns="state", values="mean")
     moves = moves.loc[initial.index, initial.index].rename_axis(index="from", columns="to")
     return {"P": moves.div(moves.sum(axis=1), axis=0), "pi": (initial / initial.sum()).rename("pi")}
+
+
+def load_dilemma_example() -> pd.DataFrame:
+    """Simulated repeated prisoner's dilemmas: two treatments of three sessions, each of 16 subjects and 12 matches.
+
+    A match goes on with probability ``delta``. ALLD, ALLC, GRIM and TFT have the shares 0.6, 0.05, 0.15 and 0.2 where
+    ``r`` is 32, and 0.1, 0.2, 0.3 and 0.4 where it is 48. The tremble is 0.06. No person made these choices.
+
+    Returns
+    -------
+    DataFrame
+        ``r``, ``session``, ``subject``, ``round``, ``coop`` (1 or 0), the true ``state``, ``match``, ``pair``,
+        ``other_coop`` and ``delta``.
+    """
+    states = dilemma_strategies(["ALLD", "ALLC", "GRIM", "TFT"], cooperate=1, defect=0)
+    arms = {32: {"pi": [0.6, 0.05, 0.15, 0.2]}, 48: {"pi": [0.1, 0.2, 0.3, 0.4]}}
+    sizes: dict[str, Any] = {"n_subjects": 16, "n_groups": 3, "n_matches": 12, "continuation": 0.75}
+    table = simulate(states, {"tremble": 0.06}, treatments=arms, transitions="none", seed=2011, **sizes)
+    names = {"treatment": "r", "group": "session", "period": "round", "action": "coop", "opponent_action": "other_coop"}
+    return table.rename(columns=names).assign(delta=0.75)
 
 
 def load_hmm_example() -> pd.DataFrame:

@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 
 from gamemetrics.core.exceptions import IdentificationWarning, listing, warn
 from gamemetrics.core.typing import Array
-from gamemetrics.hmm.states import TOLERANCE
+from gamemetrics.hmm.automata.mixtures import TOLERANCE
 
 
 def long_run(initial: Array, moves: Array) -> Array:

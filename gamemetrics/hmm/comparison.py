@@ -10,8 +10,8 @@ from gamemetrics.core.data.clusters import group_sums
 from gamemetrics.core.data.columns import as_names
 from gamemetrics.core.exceptions import InferenceWarning, check_option, listing, suggest, warn
 from gamemetrics.core.typing import Array
+from gamemetrics.hmm.automata.mixtures import mixture_for
 from gamemetrics.hmm.model import HMMStrategy
-from gamemetrics.hmm.states import mixture_for
 
 
 def compare_forecasts(
@@ -56,6 +56,8 @@ def compare_forecasts(
     if not 0 <= smoothing < np.inf:
         raise ValueError(f"smoothing must be a number of at least 0, not {smoothing!r}.")
     states, panel = model.layout.states, model.panel
+    if states.rules:
+        raise ValueError("compare_forecasts compares mixtures. With automata, use each fit's forecast(holdout).")
     if len(states.estimated) == len(states.names):
         raise ValueError("compare_forecasts needs a model with known states, such as states_from_game(game, role).")
     late = panel.period >= _first_held_out(panel.period_labels, start)

@@ -22,7 +22,8 @@ from gamemetrics.core.exceptions import (
     warn,
 )
 from gamemetrics.core.typing import Array, Columns
-from gamemetrics.hmm.states import Mixture, find_actions, mixture_for, read_mixture
+from gamemetrics.hmm.automata.mixtures import mixture_for, read_mixture
+from gamemetrics.hmm.states import Mixture, find_actions
 
 NOT_APPLICABLE = "not applicable"
 

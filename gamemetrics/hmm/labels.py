@@ -1,6 +1,5 @@
 """Label switching. Exchanging two estimated states leaves the likelihood as it is, so one order is chosen."""
 
-import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -25,7 +24,7 @@ def arrange(model: ChainLikelihood, params: Array) -> Array:
     labels are independent of the first cell's are matched to it, because sorting each would let a near tie
     give one name to different strategies. An exchange that ``fixed``, ``bounds`` or ``vary`` rules out is not made.
     """
-    if len(model.layout.states.estimated) < 2:
+    if not model.layout.exchangeable:
         return params
     masks = subsets(model)
     if model.reference is not None:
@@ -55,7 +54,7 @@ def _exchange(model: ChainLikelihood, params: Array, mask: Array, wanted: Rule) 
     layout, moved = model.layout, True
     while moved:
         moved = False
-        for j, k in itertools.combinations(layout.states.estimated, 2):
+        for j, k in layout.exchangeable:
             if wanted(model.strategies_at(params)[mask].mean(axis=0), j, k):
                 tables = model.tables(params)
                 tables[mask] = tables[mask][:, layout.swap(j, k)]

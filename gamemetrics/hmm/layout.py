@@ -1,5 +1,6 @@
 """From the reported probabilities to the full tables that the kernels take, and back."""
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -10,10 +11,13 @@ import pandas as pd
 from gamemetrics.core.exceptions import listing
 from gamemetrics.core.parameters.declarations import Parameter, Shares, select
 from gamemetrics.core.typing import Array
+from gamemetrics.hmm.automata.automaton import Automaton, MemoryOne
+from gamemetrics.hmm.automata.machines import Machines
 from gamemetrics.hmm.states import States
 
 # Typical sizes. Initial shares rest on one period per subject, the others on all periods.
 _SCALES = {"P": 0.5, "pi": 1.0, "B": 0.5}
+FAMILIES = ("P", "pi", "B", "tremble")
 
 
 @dataclass(frozen=True)
@@ -37,35 +41,79 @@ def row_of(name: str) -> str:
 class Layout:
     """A table is one flat row: initial shares (K), transitions (K x K), strategies (K x A).
 
+    States that react add to it: each tremble and its complement, and a strategy of memory one's row for each signal.
+
     One entry of each probability vector is no parameter: the chance of staying, the last state's share, the
     last action's probability. If ``constrained`` (the keys of ``fixed`` and ``bounds``) names that entry, the
     last one that it does not name takes its place.
     """
 
-    def __init__(self, states: States, markov: bool, constrained: Iterable[Any] = ()) -> None:
+    def __init__(self, states: States, markov: bool, constrained: Iterable[Any] = (), tremble: str = "common") -> None:
         self.states, self.markov = states, markov
         self.n_states, self.n_actions = k, a = states.strategies.shape
         self.names = [f"pi({s})" for s in states.names]
         self.names += [f"P({s}->{to})" for s in states.names for to in states.names]
-        self.names += [f"B({s}:{action})" for s in states.names for action in states.actions]
-        self.width = len(self.names)
+        for s, name in enumerate(states.names):
+            when = "|first" * isinstance(states.rules.get(s), MemoryOne)
+            self.names += [f"B({name}:{action}{when})" for action in states.actions]
         self.positions = {
             "P": np.arange(k, k + k * k).reshape(k, k),
             "pi": np.arange(k),
-            "B": np.arange(k + k * k, self.width).reshape(k, a),
+            "B": np.arange(k + k * k, len(self.names)).reshape(k, a),
         }
+        # By state: the position of its tremble, and its rows of action probabilities, the first round's first.
+        self.trembles: dict[int, int] = {}
+        self.responses = [row[None] for row in self.positions["B"]]
+        # Beyond this an automaton would avoid what it prescribes.
+        self.largest_tremble = 1 - 1 / a
+        self._add_reactions(tremble)
+        self.width = len(self.names)
         vectors = [(row, row[s]) for s, row in enumerate(self.positions["P"]) if markov]
-        vectors += [(row, row[-1]) for row in (self.positions["pi"], *self.positions["B"][states.estimated])]
+        responses = [row for s in states.estimated for row in self.responses[s]]
+        vectors += [(row, row[-1]) for row in (self.positions["pi"], *responses)]
         keys = [str(key) for key in constrained]
         self.rows = [self._row(entries.tolist(), int(rest), keys) for entries, rest in vectors if len(entries) > 1]
+        self.rows += [Row([i], i + 1) for i in dict.fromkeys(self.trembles.values())]
         self.members = np.array([i for row in self.rows for i in row.members], dtype=np.intp)
         self._rests = np.array([row.rest for row in self.rows], dtype=np.intp)
         self._rest_of = np.array([row.rest for row in self.rows for _ in row.members], dtype=np.intp)
         self._belongs = (self._rest_of[:, None] == self._rests).astype(float)
         self._known = np.concatenate([np.ones(k), np.eye(k).ravel(), states.strategies.ravel()])
+        self._known = np.pad(self._known, (0, self.width - len(self._known)))
         for i in set(self.positions["B"].ravel()) - set(self.estimated):
             if any(self._names_entry(key, i) for key in keys):
                 raise ValueError(f"{self.names[i]} belongs to a known state. Change that strategy in states=.")
+
+    def _add_reactions(self, tremble: str) -> None:
+        for s, rule in self.states.rules.items():
+            state, first = self.states.names[s], len(self.names)
+            if isinstance(rule, Automaton):
+                name = "tremble" if tremble == "common" else f"tremble({state})"
+                self.names += [] if name in self.names else [name, f"1-{name}"]
+                self.trembles[s] = self.names.index(name)
+                continue
+            for signal in rule.signals or ():
+                after = ",".join(map(str, signal)) if isinstance(signal, tuple) else signal
+                self.names += [f"B({state}:{action}|{after})" for action in self.states.actions]
+            later = np.arange(first, len(self.names)).reshape(-1, self.n_actions)
+            self.responses[s] = np.vstack([self.responses[s], later])
+
+    def machines(self) -> Machines:
+        """The states as one automaton that reads these tables."""
+        own = [self.trembles[s] + np.arange(2) if s in self.trembles else r for s, r in enumerate(self.responses)]
+        return Machines(self.states.names, self.states.rules, self.states.actions, own, self.width)
+
+    @property
+    def exchangeable(self) -> list[tuple[int, int]]:
+        """The pairs of estimated states that are of one kind."""
+        rules = self.states.rules
+        return [(j, k) for j, k in itertools.combinations(self.states.estimated, 2) if rules.get(j) == rules.get(k)]
+
+    @property
+    def traits(self) -> Array:
+        """For each state, the positions of all its action probabilities, repeated to a common length."""
+        longest = max(rows.size for rows in self.responses)
+        return np.array([np.resize(rows, longest) for rows in self.responses])
 
     def _names_entry(self, key: str, i: int) -> bool:
         return key == self.names[i] or key.startswith(f"{self.names[i]}[")
@@ -93,11 +141,16 @@ class Layout:
         parameters = []
         for i in self.members:
             family = self.names[i].split("(")[0]
+            if family == "tremble":
+                bounds = (0, self.largest_tremble)
+                parameters.append(Parameter(self.names[i], 0.1, bounds, (0, 1), (0.02, 0.3), 0.1, follows=True))
+                continue
             off = float(self._known[i]) if family == "P" else None
             parameters.append(
                 Parameter(self.names[i], 0.0, (0, 1), scale=_SCALES[family], follows=family != "B", off=off)
             )
-        shares = [Shares(tuple(self.names[i] for i in row.members), self.names[row.rest]) for row in self.rows]
+        rows = [row for row in self.rows if row.members[0] not in self.trembles.values()]
+        shares = [Shares(tuple(self.names[i] for i in row.members), self.names[row.rest]) for row in rows]
         return parameters, shares
 
     def tables(self, values: Array) -> Array:
@@ -119,8 +172,10 @@ class Layout:
         """The positions that give a table with the labels of two states exchanged."""
         order = np.arange(self.n_states)
         order[[j, k]] = k, j
-        moves, strategies = self.positions["P"][np.ix_(order, order)], self.positions["B"][order]
-        return np.concatenate([order, moves.ravel(), strategies.ravel()])
+        swapped = np.arange(self.width)
+        swapped[self.positions["pi"]], swapped[self.positions["P"]] = order, self.positions["P"][np.ix_(order, order)]
+        swapped[self.responses[j]], swapped[self.responses[k]] = self.responses[k], self.responses[j]
+        return swapped
 
     def labels(self, family: str) -> list[pd.Index]:
         """The labels along each axis of a family's table."""

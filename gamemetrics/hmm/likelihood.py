@@ -1,5 +1,6 @@
 """The hidden chain's tables, and the likelihood and state probabilities that follow from them."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from gamemetrics.core.parameters.declarations import select
 from gamemetrics.core.results import Results
 from gamemetrics.core.typing import Array
 from gamemetrics.hmm import _kernel
+from gamemetrics.hmm.automata.signals import Rounds, on_slots
+from gamemetrics.hmm.automata.situations import Situations, draw_path
 from gamemetrics.hmm.layout import Layout
 
 KINDS = ("predicted", "filtered", "smoothed")
@@ -27,6 +30,9 @@ class ChainLikelihood(PanelModel[Results]):
     # Each panel row's step, and the kernels' (starts, symbols, number of states).
     step: Array
     steps: tuple[Array, Array, int]
+    # Set if states react, or change only between matches. The kernels are then called through the situations.
+    situations: Situations | None = None
+    rounds: Rounds
     # Set on the view that a resampled fit uses: each history's strategies, whose labels the refit must keep.
     reference: Array | None = None
 
@@ -40,12 +46,14 @@ class ChainLikelihood(PanelModel[Results]):
         kept = np.repeat(histories, lengths)
         self.step = (np.cumsum(kept) - 1)[self.step[rows]]
         self.steps = (np.append(0, np.cumsum(lengths[histories])), symbols[kept], n_states)
+        if self.situations is not None:
+            self.situations = self.situations.restricted(rows)
         if self.reference is not None:
             self.reference = self.reference[histories]
 
     def strategies_at(self, params: Array) -> Array:
         """The action probabilities, by history and state."""
-        return self.tables(params)[:, self.layout.positions["B"]]
+        return self.tables(params)[:, self.layout.traits]
 
     def tables(self, params: Array) -> Array:
         return self.layout.tables(self.parameters.values(params))
@@ -79,13 +87,34 @@ class ChainLikelihood(PanelModel[Results]):
         codes = col.combine([np.zeros(self.n_histories, dtype=np.intp), *(design.values for design in designs)])
         return codes, [", ".join(d.names[d.values[h]] for d in designs) for h in col.first_rows(codes)]
 
+    @cached_property
+    def lookalikes(self) -> list[tuple[int, list[int]]]:
+        """Cells of ``pi``, each with automata that never prescribe differently there and whose shares are free."""
+        if self.situations is None:
+            return []
+        codes, held, found = self.cells("pi")[0], self.held(), []
+        tied = " ".join(name for pair in self.parameters.tied.items() for name in pair)
+        for cell, history in enumerate(col.first_rows(codes)):
+            for alike in self.situations.alike(codes[self.panel.history] == cell):
+                free = [k for k in alike if np.isnan(held[history, k]) and self.layout.names[k] not in tied]
+                found += [(cell, free)] * (len(free) > 1)
+        return found
+
+    def table_loglike(self, tables: Array, score: bool) -> tuple[Array, Any]:
+        """Each history's log-likelihood and, if ``score``, its slope in every entry of its table."""
+        if self.situations is not None:
+            return self.situations.loglike(tables, score)
+        return _kernel.loglike(tables, *self.steps, score)
+
     def evaluate(self, values: Array, *, score: bool, by_row: bool = False) -> tuple[Array, Any]:
-        terms, slopes = _kernel.loglike(self.layout.tables(values), *self.steps, score)
+        terms, slopes = self.table_loglike(self.layout.tables(values), score)
         return terms, self.layout.chain(slopes) if score else None
 
     def probabilities(self, tables: Array, kind: str) -> tuple[Array, Array]:
         """State and action probabilities for each panel row."""
         check_option("kind", kind, KINDS)
+        if self.situations is not None:
+            return self.situations.probabilities(tables, KINDS.index(kind))
         states, actions = _kernel.probabilities(tables, *self.steps, KINDS.index(kind))
         return (states, actions) if len(states) == len(self.step) else (states[self.step], actions[self.step])
 
@@ -96,7 +125,7 @@ class ChainLikelihood(PanelModel[Results]):
 
     def _checked(self, tables: Array) -> Array:
         """The tables, after a warning if they rule out a choice."""
-        if not np.isfinite(_kernel.loglike(tables, *self.steps, False)[0]).all():
+        if not np.isfinite(self.table_loglike(tables, False)[0]).all():
             rows = self._impossible(tables)
             warn(
                 f"{rows.sum()} choices have probability 0 at these parameters (first: "
@@ -124,11 +153,26 @@ class ChainLikelihood(PanelModel[Results]):
 
     def most_likely_path(self, params: Any) -> pd.Series:
         """Each row's state on its history's most likely path (Viterbi) at ``params``."""
-        path = _kernel.viterbi(self._checked(self.layout.tables(self.values_at(params))), *self.steps)
-        states = pd.Categorical.from_codes(self.panel.unsort(path[self.step]), self.layout.labels("pi")[0].rename(None))
+        tables, situations = self._checked(self.layout.tables(self.values_at(params))), self.situations
+        path = _kernel.viterbi(tables, *self.steps)[self.step] if situations is None else situations.viterbi(tables)
+        states = pd.Categorical.from_codes(self.panel.unsort(path), self.layout.labels("pi")[0].rename(None))
         return pd.Series(states, index=self.source.table.index, name="state")
 
     def draw_table(self, values: Array, rng: np.random.Generator) -> pd.DataFrame:
+        if self.situations is not None:
+            return self._play_matches(self.situations, self.layout.tables(values), rng)
         starts, symbols, n_states = self.steps
         actions = _kernel.play(self.layout.tables(values), starts, rng.random((len(symbols), 2)), n_states)[1]
         return self.with_choices(np.where(self.used, actions[self.step], -1), self.actions)
+
+    def _play_matches(self, situations: Situations, tables: Array, rng: np.random.Generator) -> pd.DataFrame:
+        """Partners named by ``pair`` both play anew. Any other part of a signal but the own action stays as it was."""
+        panel, rounds, opponent = self.panel, self.rounds, self.keywords["opponent_action"]
+        path = draw_path(tables, situations.steps[0], len(self.states), rng)[situations.spell]
+        history, path, used = (on_slots(panel, values, 0) for values in (panel.history, path, self.used))
+        choices = situations.machines.play(rounds, tables, history, path, used, rng)
+        table = self.with_choices(choices[panel.slot], self.actions)
+        if opponent is not None and self.keywords["pair"] is not None:
+            seen = np.where((rounds.partner >= 0) & used[rounds.partner], choices[rounds.partner], rounds.other)
+            table[opponent] = col.relabel(panel.unsort(seen[panel.slot]), self.actions, table[opponent])
+        return table

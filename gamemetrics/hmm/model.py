@@ -8,25 +8,30 @@ import numpy as np
 import pandas as pd
 
 from gamemetrics.core.data import columns as col
+from gamemetrics.core.data.panel import Panel
 from gamemetrics.core.estimation.climbing import Search
 from gamemetrics.core.estimation.estimate import Estimate
 from gamemetrics.core.estimation.objective import Objective
 from gamemetrics.core.exceptions import check_count, check_option, listing
 from gamemetrics.core.parallel import root_seed
 from gamemetrics.core.typing import Array, Columns
-from gamemetrics.hmm import _kernel, labels, limits
+from gamemetrics.hmm import labels, limits
+from gamemetrics.hmm.automata import signals
+from gamemetrics.hmm.automata.automaton import MemoryOne, Rule
+from gamemetrics.hmm.automata.mixtures import TOLERANCE
+from gamemetrics.hmm.automata.situations import Situations
 from gamemetrics.hmm.bayes import gibbs
 from gamemetrics.hmm.bayes.results import HMMBayesResults
 from gamemetrics.hmm.data import read_steps
-from gamemetrics.hmm.layout import Layout
+from gamemetrics.hmm.layout import FAMILIES, Layout
 from gamemetrics.hmm.likelihood import ChainLikelihood
 from gamemetrics.hmm.results import HMMResults
 from gamemetrics.hmm.search import expectation_maximization, starting_table
-from gamemetrics.hmm.states import TOLERANCE, find_actions, read_actions, read_states, read_strategies
+from gamemetrics.hmm.states import Strategy, find_actions, known_mixtures, read_actions, read_states, read_strategies
 
 
 class HMMStrategy(ChainLikelihood[HMMResults]):
-    """Subjects switch between pure and mixed strategies by a hidden Markov chain.
+    """Subjects switch between pure, mixed and reacting strategies by a hidden Markov chain.
 
     Parameters
     ----------
@@ -37,13 +42,25 @@ class HMMStrategy(ChainLikelihood[HMMResults]):
     subject, period : column or list of columns
     states : dict or int
         ``{name: {action: probability}}``, with None for a strategy to be estimated. Actions left out have
-        probability 0. A number means that many estimated states, ``S1``, ``S2``, ...
+        probability 0. A number means that many estimated states, ``S1``, ``S2``, ... A state may also be an
+        ``Automaton`` or a ``MemoryOne``.
     actions : list, optional
         All actions, in order. By default those of the known states and, if a state is estimated, of the data.
     transitions : {"markov", "none"}
         With "none" a subject keeps one state throughout a history: a static mixture.
     restart : column, optional
         A subject's state is drawn anew from the initial shares when this changes.
+    match : column or list of columns, optional
+        Automata go back to their first state when this changes, and periods may start again.
+    opponent_action, pair : column, optional
+        Automata react to (own action, other's action). That is read from a column, or from the row that has the same
+        ``pair`` and period. With ``pair`` both partners play in simulations.
+    signal : column or list of columns, optional
+        What automata react to instead, as seen after the row's period.
+    tremble : {"common", "state"}
+        Whether automata share one chance of playing another action than prescribed, or each has its own.
+    switch : {"period", "match"}
+        When a strategy may change, under ``transitions="markov"``.
     vary, fixed, bounds : optional
         Which parameters follow a formula, which are held, and their ranges. ``fixed`` and ``bounds`` take
         any entry of the tables, such as ``"P(EM->EM)"``.
@@ -61,7 +78,8 @@ class HMMStrategy(ChainLikelihood[HMMResults]):
     results_class = HMMResults
     default_starts = 10
     factors_by_row = False
-    recoded = ("P", "pi", "B")
+    recoded = FAMILIES
+    column_keywords = ("subject", "period", "restart", "match", "opponent_action", "pair", "signal")
 
     def __init__(
         self,
@@ -70,10 +88,16 @@ class HMMStrategy(ChainLikelihood[HMMResults]):
         *,
         subject: Columns | None = None,
         period: Columns | None = None,
-        states: Mapping[Any, Mapping[Any, float] | None] | int | None = None,
+        states: Mapping[Any, Strategy] | int | None = None,
         actions: Sequence[Any] | None = None,
         transitions: str = "markov",
         restart: Columns | None = None,
+        match: Columns | None = None,
+        opponent_action: Any = None,
+        pair: Columns | None = None,
+        signal: Columns | None = None,
+        tremble: str = "common",
+        switch: str = "period",
         vary: Any = None,
         fixed: Mapping[str, float] | None = None,
         bounds: Mapping[str, Any] | None = None,
@@ -90,6 +114,12 @@ class HMMStrategy(ChainLikelihood[HMMResults]):
             actions=actions,
             transitions=transitions,
             restart=restart,
+            match=match,
+            opponent_action=opponent_action,
+            pair=pair,
+            signal=signal,
+            tremble=tremble,
+            switch=switch,
             vary=vary,
             fixed=fixed,
             bounds=bounds,
@@ -98,33 +128,75 @@ class HMMStrategy(ChainLikelihood[HMMResults]):
             **unknown,
         )
         check_option("transitions", transitions, ("markov", "none"))
+        check_option("tremble", tremble, ("common", "state"))
+        check_option("switch", switch, ("period", "match"))
+        if switch == "match" and match is None:
+            raise ValueError("switch='match' needs match=, the column that tells a subject's matches apart.")
         panel, outcome = self.panel, self.source.outcome
         self.keywords["states"] = strategies = read_strategies(states)
-        known = [mixture for mixture in strategies.values() if mixture is not None]
         what = "one of the given actions" if actions is not None else "an action of any state"
         if actions is None:
             observed = col.factorize(panel.column(outcome, "formula"))[1]
             col.refuse_lookalikes(outcome, observed, "formula")
-            actions = find_actions(known, observed, len(known) < len(strategies))
+            open_ended = any(isinstance(each, MemoryOne | None) for each in strategies.values())
+            actions = find_actions(known_mixtures(strategies), observed, open_ended)
         actions = read_actions(actions)
         choice = panel.coded(outcome, "formula", actions, what)
-        read = read_states(strategies, actions)
+        situated, heard = switch == "match" or any(isinstance(each, Rule) for each in strategies.values()), []
+        if situated:
+            self.rounds = signals.read_rounds(panel, self.keywords, outcome, choice, actions)
+            heard = self.source.remember("signals", lambda: self.rounds.alphabet.complete)
+        read = read_states(strategies, actions, heard)
         self.states, self.actions, self.transitions = read.names, read.actions, transitions
         # Rebuilt models keep these, even on data in which an action never occurs.
         self.keywords["actions"] = list(actions)
         constrained = [
             key for given in (fixed, bounds) if isinstance(given, Mapping | pd.Series) for key in dict(given)
         ]
-        constrained += [name for pair in tied.items() for name in pair] if isinstance(tied, Mapping) else []
-        self.layout = Layout(read, transitions == "markov", constrained)
+        constrained += [name for tie in tied.items() for name in tie] if isinstance(tied, Mapping) else []
+        self.layout = Layout(read, transitions == "markov", constrained, tremble)
 
         self.step, self.steps = panel.slot, (*read_steps(panel, choice, len(self.actions)), len(self.states))
         parameters, shares = self.layout.declare()
         if fixed is None and not self.source.derived:
             limits.check_size(self.layout, len(parameters))
-        self.declare(parameters, choice, shares=shares)
+        self.situations = self._read_situations(choice) if situated else None
+        reacts = self.situations is not None and self.situations.machines.reacts
+        unseen = signals.unseen(panel, self.rounds, choice) if reacts else ""
+        self.declare(parameters, choice, shares=shares, also_missing=unseen)
+        if read.rules and not (self.layout.markov or read.estimated or tremble == "state"):
+            # Given the one tremble, the likelihood is concave in the shares.
+            self.default_starts = 3
         self._refuse_twins()
         self._refuse_impossible()
+
+    def read_panel(self, any_period_is_a_gap: bool = False) -> Panel:
+        given, table = self.keywords, self.source.table
+        names = {key: col.as_names(given[key]) for key in ("subject", "restart", "match", "period")}
+        if matches := [name for name in names["match"] if name not in names["period"]]:
+            columns = {name: col.get_column(table, name, key) for key in names for name in names[key]}
+            keys = list(dict.fromkeys([*names["subject"], *names["restart"], *names["period"]]))
+            if pd.DataFrame({name: columns[name].array for name in keys}).duplicated().any():
+                # Periods start again, so rebuilt models and forecasts need the match to order the rows too.
+                given["period"] = [*matches, *names["period"]]
+        return super().read_panel(any_period_is_a_gap)
+
+    def _read_situations(self, choice: Array) -> Situations:
+        panel, given, machines = self.panel, self.keywords, self.layout.machines()
+        if machines.reacts and all(given[key] is None for key in ("opponent_action", "pair", "signal")):
+            raise ValueError(
+                "Automata need something to react to. Pass opponent_action=, the column of the other's choice; pair=, "
+                "the column that partners share; or signal=."
+            )
+
+        def where(slot: int) -> str:
+            return panel.where(int(np.searchsorted(panel.slot, slot)))
+
+        modes = machines.follow(self.rounds, signals.on_slots(panel, choice), where)[panel.slot]
+        advance = signals.match_openings(panel, given["match"] if self.layout.markov else None).astype(np.intp)
+        if self.layout.markov and given["switch"] == "period":
+            advance = panel.gap + 1
+        return Situations(machines, panel.history, advance, modes, choice)
 
     def _refuse_twins(self) -> None:
         """Raise for two states with one strategy, unless ``fixed`` treats them differently."""
@@ -140,10 +212,15 @@ class HMMStrategy(ChainLikelihood[HMMResults]):
         """Raise for the first choice that has probability 0 whatever the free parameters are."""
         held = self.held()
         tables = np.where(np.isnan(held), self.free_mass(held) / self.layout.width, held)
-        if np.isfinite(_kernel.loglike(tables, *self.steps, False)[0]).all():
+        if np.isfinite(self.table_loglike(tables, False)[0]).all():
             return
         row = int(np.argmax(self._impossible(tables)))
         action, where = self.actions[self.choice[row]], self.panel.where(row)
+        if self.layout.trembles:
+            raise ValueError(
+                f"No state can produce the choice {action!r} at {where} without a tremble. Leave the tremble out of "
+                "fixed=, or add a mixed state."
+            )
         if not tables[self.panel.history[row], self.layout.positions["B"][:, self.choice[row]]].any():
             raise ValueError(
                 f"No state can produce the choice {action!r} at {where}: each of {listing(self.states)} gives it "

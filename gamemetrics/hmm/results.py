@@ -1,19 +1,27 @@
 """Results of a maximum-likelihood fit."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from gamemetrics.core.exceptions import InferenceWarning, warn
-from gamemetrics.core.inference.equality import Equality, as_matrix
+from gamemetrics.core.exceptions import IdentificationWarning, InferenceWarning, quietly, warn
+from gamemetrics.core.inference.equality import Equality, as_matrix, equality
 from gamemetrics.core.output import plotting
 from gamemetrics.core.output.outcomes import HypothesisTest
+from gamemetrics.core.output.tables import Summary, Summary2
 from gamemetrics.core.results import PanelResults
 from gamemetrics.core.typing import Array
+from gamemetrics.hmm.automata.shares import TITLE
 from gamemetrics.hmm.layout import row_of
 from gamemetrics.hmm.tables import StateTables, Statistic
+
+
+def _delta(fit: Any, statistic: Statistic, histories: Array, alpha: float) -> pd.DataFrame:
+    table = fit.delta_method(lambda params: statistic(fit.model.tables(np.asarray(params))[histories]), alpha=alpha)
+    return table[["estimate", "std_err"]].join(table[["lower", "upper"]].clip(0, 1))
 
 
 class HMMResults(StateTables, PanelResults):
@@ -27,14 +35,132 @@ class HMMResults(StateTables, PanelResults):
     def summary_notes(self) -> list[str]:
         return self.state_notes()
 
+    def check_fit(self) -> None:
+        notes = self.lookalike_notes()
+        for note in notes:
+            warn(f"{note} How it is split is arbitrary: report strategy_shares(), or drop one.", IdentificationWarning)
+        explained = notes and all(name.startswith("pi(") for name in self.not_identified)
+        if not (explained and self.converged):
+            super().check_fit()
+
+    def summary_text(self) -> dict[str, Any]:
+        if "report" not in self._cache and (shares := self.printed_shares()) is not None:
+            super().summary_text()["shares"] = shares
+        return super().summary_text()
+
+    def summary(
+        self, yname: str | None = None, xname: list[str] | None = None, title: str | None = None, alpha: float = 0.05
+    ) -> Summary:
+        """The estimates, with how they were obtained. With automata, the table of shares stands for ``pi``."""
+        content = self.summary_text()
+        if "shares" not in content or xname is not None:
+            return super().summary(yname, xname, title, alpha)
+        whole = super().summary2(yname, xname, title, alpha)
+        rest = whole.tables[1].rename(columns={"Coef.": "coef", "Std.Err.": "std err"})
+        rest = rest.loc[[not name.startswith("pi(") for name in self.param_names]].copy()
+        for name in (*rest.columns[2:4], *rest.columns[6:]):
+            rest[name] = [f"{value:.{1 if name == 'df' else 3}f}" for value in rest[name]]
+        facts = {**content["facts"], **({"Dep. Variable": yname} if yname else {})}
+        return Summary(whole.title, facts, {TITLE: content["shares"], "": rest}, content["notes"])
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Summary2:
+        """Every parameter and, with automata, the table of shares, as DataFrames."""
+        summary = super().summary2(yname, xname, title, alpha, float_format)
+        if "shares" in self.summary_text():
+            summary.add_df(self.summary_text()["shares"])
+        return summary
+
+    @cached_property
+    def _merged(self) -> Any:
+        """The same fit with one of each set of lookalikes holding their joint share, which then has a covariance."""
+        model, parameters = self.model, self.model.parameters
+        if not model.lookalikes or model.layout.markov or model.keywords["tremble"] == "state":
+            return self
+        histories, members = self._share_cells()[0], model.layout.members.tolist()
+        tables, zeros = self._tables, dict[str, float]()
+        for cell, alike in model.lookalikes:
+            *spare, kept = sorted(alike, key=lambda k: k not in members)
+            slots = [parameters.slots[parameters.index[histories[cell], members.index(k)]] for k in spare]
+            if any(slot.cell is None for slot in slots) and len(histories) > 1:
+                return self
+            zeros.update({slot.name: 0.0 for slot in slots})
+            own = model.cells("pi")[0] == cell
+            tables[own, kept] += tables[own][:, spare].sum(axis=1)
+            tables[np.ix_(own, spare)] = 0
+        merged, options = model.rebuild(fixed={**dict(model.keywords["fixed"] or {}), **zeros}), dict(self.cov_kwds)
+        if ways := [model.panel.unsort(way.rows(model.panel)) for way in self.covariance.clusters]:
+            options["groups"] = ways[0] if len(ways) == 1 else np.column_stack(ways)
+        start = merged.parameters.from_values(tables[:, merged.layout.members])
+        return quietly(merged.fit, start, self.cov_type, options, self.use_t)
+
+    def _share_spread(self, weights: Array, histories: Array, alpha: float) -> pd.DataFrame:
+        fit = self._merged
+        return _delta(fit, lambda tables: tables[:, : len(weights)] @ weights, histories, alpha)
+
+    def test_shares(self, states: Any, value: float | None = None, *, across: Any = None) -> HypothesisTest:
+        """Test that a strategy's share, or a sum of shares, is the same in all cells.
+
+        Parameters
+        ----------
+        states : label or list of labels
+            The strategies whose shares are added. The omitted one may be among them.
+        value : float, optional
+            Test instead that the sum has this value in every cell.
+        across : column name, optional
+            In a factorial design, test only that this factor has no effect, at any level of the others.
+        """
+        sums, (histories, cells) = self._read_sums(states), self._share_cells()
+        (label, weights), fit = next(iter(sums.items())), self._merged
+        if len(sums) > 1 or (value is not None and (across is not None or not 0 < value < 1)):
+            raise ValueError(
+                "test_shares takes one sum, and either across= or a value between 0 and 1. To test that a strategy "
+                "is absent, fit without it and use compare_lr_test."
+            )
+        if self._arbitrary(weights[:, None]).any():
+            raise ValueError(f"{' '.join(self.lookalike_notes())} Put all of them in the sum, or none.")
+        if value is None and len(cells) < 2:
+            raise ValueError("The shares are the same for everyone. Pass value=, or put the treatment in the formula.")
+        # The sum is linear in the parameters, the omitted share being what the others leave.
+        layout, n = fit.model.layout, len(fit.param_names)
+        slopes = layout.chain(np.pad(weights, (0, layout.width - len(weights)))[None])[0]
+        points = np.array([fit.model.parameters.values(x)[histories] @ slopes for x in np.eye(n + 1, n, -1)])
+        matrix = (points[1:] - points[0]).T.round(12)
+        estimates = fit.model.tables(np.asarray(fit.params))[histories, : len(weights)] @ weights
+        contrasts = np.eye(len(cells)) if value is not None else self._cell_contrasts(cells, across)
+        matrix, gap = contrasts @ matrix, contrasts @ estimates - (value or 0)
+        if not (live := matrix.any(axis=1)).any():
+            raise ValueError(f"The model already decides the share of {label}, so there is nothing to test.")
+        covariance, target = fit.covariance, matrix @ np.asarray(fit.params) - gap
+        # As in delta_method, a share on its bound has the variance of a move off it.
+        absent = covariance.unavailable & ~np.asarray(covariance.one_sided)
+        spread = np.where(np.diag(absent), np.nan, covariance.matrix + covariance.off_bounds)
+        test = fit.wald_test((matrix[live], target[live]), None if covariance.welch else spread)
+        null = f"equal share of {label}" + (f" across {across}" if across is not None else "")
+        return self._wald_result(null if value is None else f"share of {label} = {value:g}", test)
+
+    def _cell_contrasts(self, cells: list[str], across: Any) -> Array:
+        """A row for each difference between cells that the hypothesis sets to zero."""
+        unit, sets = dict(zip(cells, np.eye(len(cells)), strict=True)), [cells]
+        if across is not None:
+            if len(self.model.designs("pi")) > 1:
+                raise ValueError("across needs all shares to follow one right side. Give them the same in vary.")
+            name = next(name for name in self.model.parameters.designs if name.startswith("pi("))
+            found = equality(self.slots(), name, across, self.declarations()["levels"][name])
+            sets = [[str(slot.cell) for slot in slots] for slots in found.sets]
+        return np.array([unit[cell] - unit[first] for first, *others in sets for cell in others])
+
     def _row_probabilities(self, kind: str) -> tuple[Array, Array]:
         return self.model.probabilities(self._tables, kind)
 
     def _with_spread(self, statistic: Statistic, histories: Array, alpha: float) -> pd.DataFrame:
-        table = self.delta_method(
-            lambda params: statistic(self.model.tables(np.asarray(params))[histories]), alpha=alpha
-        )
-        return table[["estimate", "std_err"]].join(table[["lower", "upper"]].clip(0, 1))
+        return _delta(self, statistic, histories, alpha)
 
     def _wald_equality(self, equalities: dict[str, Equality], null: str) -> HypothesisTest:
         """Some transitions usually end on a bound. Without the jackknife, the test covers the other comparisons."""

@@ -4,7 +4,6 @@ import numpy as np
 
 from gamemetrics.core.estimation.objective import Objective
 from gamemetrics.core.typing import Array
-from gamemetrics.hmm import _kernel
 from gamemetrics.hmm.layout import Layout
 from gamemetrics.hmm.likelihood import ChainLikelihood
 
@@ -37,6 +36,25 @@ def _rounds(layout: Layout, number: int, rng: np.random.Generator) -> Array | No
     return table
 
 
+def _reacting_table(layout: Layout, number: int, rng: np.random.Generator) -> Array:
+    """Equal shares with few trembles and lasting states, then with many and fleeting ones, and then random tables."""
+    k, a, table = layout.n_states, layout.n_actions, np.empty(layout.width)
+    declared = number < 2
+    initial = np.full(k, 1 / k) if declared else rng.dirichlet(np.full(k, 2.0))
+    stay = np.full(k, (0.95, 0.5)[number]) if declared else 1 - 10 ** rng.uniform(-2, 0, k)
+    moves = np.diag(stay) + (1 - stay[:, None]) * (initial if declared else rng.dirichlet(np.ones(k), k))
+    table[layout.positions["pi"]], table[layout.positions["P"]] = initial, moves if layout.markov else np.eye(k)
+    table[layout.positions["B"]] = layout.states.strategies
+    for place, s in enumerate(layout.states.estimated):
+        leaning = 0.8 / (1 + place // a)
+        rows, spaced = layout.responses[s], leaning * np.eye(a)[-1 - place % a] + (1 - leaning) / a
+        table[rows] = 0.9 * rng.dirichlet(np.full(a, 0.7), len(rows)) + 0.1 / a if number else spaced
+    for i in layout.trembles.values():
+        table[i] = layout.largest_tremble * ((0.1, 0.5)[number] if declared else rng.uniform(0.02, 0.7))
+        table[i + 1] = 1 - table[i]
+    return table
+
+
 def starting_table(layout: Layout, number: int, rng: np.random.Generator) -> Array:
     """Sticky and fleeting, near-pure and mixed states in combination.
 
@@ -44,6 +62,8 @@ def starting_table(layout: Layout, number: int, rng: np.random.Generator) -> Arr
     are rarely found otherwise. Then each action in turn has a rare, lasting, near-pure state beside mixed ones, which a
     search from evenly used states passes by. In the later starts each state is of a random kind.
     """
+    if layout.states.rules:
+        return _reacting_table(layout, number, rng)
     if number >= _declared_starts(layout) and (table := _rounds(layout, number, rng)) is not None:
         return table
     k, a, estimated = layout.n_states, layout.n_actions, layout.states.estimated
@@ -94,7 +114,7 @@ def expectation_maximization(model: ChainLikelihood, objective: Objective, param
     best, reached = params, -np.inf
     for _ in range(_MOST_STEPS + 1):
         tables = model.tables(params)
-        terms, slopes = _kernel.loglike(tables, *model.steps, True)
+        terms, slopes = model.table_loglike(tables, True)
         value = float(weights[kept] @ terms[kept])
         gain = value - reached
         if gain > 0:

@@ -6,17 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.core.data.columns import relabel
+from gamemetrics.core.data.columns import combine, first_rows, relabel
 from gamemetrics.core.exceptions import check_count, check_option, listing
 from gamemetrics.core.parameters.declarations import read_treatments, select, unknown_parameter
 from gamemetrics.core.typing import Array
 from gamemetrics.hmm import _kernel
+from gamemetrics.hmm.automata.mixtures import TOLERANCE
+from gamemetrics.hmm.automata.signals import Rounds, age, between_players
+from gamemetrics.hmm.automata.situations import draw_path
 from gamemetrics.hmm.layout import Layout
-from gamemetrics.hmm.states import TOLERANCE, find_actions, read_actions, read_states, read_strategies
+from gamemetrics.hmm.states import Strategy, find_actions, known_mixtures, read_actions, read_states, read_strategies
 
 
 def simulate(
-    states: Mapping[Any, Mapping[Any, float] | None] | int,
+    states: Mapping[Any, Strategy] | int,
     params: Mapping[str, Any],
     *,
     n_subjects: int = 27,
@@ -25,9 +28,16 @@ def simulate(
     treatments: Mapping[Any, Mapping[str, Any]] | None = None,
     actions: Sequence[Any] | None = None,
     transitions: str = "markov",
+    n_matches: int = 1,
+    continuation: float | None = None,
+    tremble: str = "common",
+    switch: str = "period",
     seed: Any = None,
 ) -> pd.DataFrame:
     """Simulate an experiment in which everyone's strategy follows a Markov chain.
+
+    With automata or several matches, each group is paired at random for every match, and both partners play their
+    strategies on the signal (own action, other's action).
 
     Parameters
     ----------
@@ -40,31 +50,56 @@ def simulate(
     n_subjects : int
         Subjects in each group.
     n_periods : int
+        Periods in each match; with ``continuation``, the most.
     n_groups : int
-        Groups in each treatment. They serve as clusters; their members are independent.
+        Groups in each treatment. They serve as clusters; unless paired, their members are independent.
     treatments : dict, optional
         For each treatment's label, the values that differ from ``params``.
     actions : list, optional
         Needed unless the known states name all actions.
     transitions : {"markov", "none"}
+    n_matches : int
+    continuation : float, optional
+        The chance that a match goes on after each period. A group's pairs all stop together.
+    tremble, switch
+        As in ``HMMStrategy``.
     seed : int or Generator, optional
 
     Returns
     -------
     DataFrame
-        ``treatment`` (if any), ``group``, ``subject``, ``period``, ``action`` and the true ``state``.
+        ``treatment`` (if any), ``group``, ``subject``, ``period``, ``action`` and the true ``state``. Pairs add
+        ``match``, ``pair`` and ``opponent_action``.
     """
     check_option("transitions", transitions, ("markov", "none"))
+    check_option("tremble", tremble, ("common", "state"))
+    check_option("switch", switch, ("period", "match"))
     strategies = read_strategies(states)
     if actions is None:
-        actions = find_actions([mixture for mixture in strategies.values() if mixture is not None], [], False)
-    layout = Layout(read_states(strategies, read_actions(actions)), transitions == "markov")
+        actions = find_actions(known_mixtures(strategies), [], False)
+    actions = read_actions(actions)
+    read = read_states(strategies, actions, between_players(actions).complete if actions else ())
+    layout = Layout(read, transitions == "markov", tremble=tremble)
     rng, arms = np.random.default_rng(seed), read_treatments(params, treatments)
     each = check_count("n_groups", n_groups) * check_count("n_subjects", n_subjects)
-    subject, period = np.indices((len(arms) * each, check_count("n_periods", n_periods))).reshape(2, -1)
+    check_count("n_periods", n_periods)
     tables = np.vstack([_subject_tables(layout, [params, own], each, rng) for own in arms.values()])
-    starts = np.arange(len(tables) + 1, dtype=np.intp) * n_periods
-    path, choices = _kernel.play(tables, starts, rng.random((len(subject), 2)), layout.n_states)
+    pairs: dict[str, Any] = {}
+    if read.rules or check_count("n_matches", n_matches) > 1 or continuation is not None or switch == "match":
+        lengths = _match_lengths(
+            (len(arms) * n_groups, check_count("n_matches", n_matches)), n_periods, continuation, rng
+        )
+        subject, match, rounds = _rematched(lengths, n_subjects, actions, rng)
+        spell = np.cumsum(rounds.opens | (switch == "period")) - 1
+        starts = np.append(spell[first_rows(subject)], spell[-1] + 1).astype(np.intp)
+        path, period = draw_path(tables, starts, layout.n_states, rng)[spell], rounds.time
+        choices = layout.machines().play(rounds, tables, subject, path, np.ones(len(path), dtype=bool), rng)
+        pair = combine([match, np.minimum(subject, subject[rounds.partner])])
+        pairs = {"match": match + 1, "pair": pair + 1, "opponent_action": relabel(choices[rounds.partner], actions)}
+    else:
+        subject, period = np.indices((len(tables), n_periods)).reshape(2, -1)
+        starts = np.arange(len(tables) + 1, dtype=np.intp) * n_periods
+        path, choices = _kernel.play(tables, starts, rng.random((len(subject), 2)), layout.n_states)
     table = {
         "treatment": relabel(subject // each, list(arms)),
         "group": subject // n_subjects + 1,
@@ -72,8 +107,33 @@ def simulate(
         "period": period + 1,
         "action": relabel(choices, layout.states.actions),
         "state": relabel(path, layout.states.names),
+        **pairs,
     }
     return pd.DataFrame(table).drop(columns=[] if treatments else "treatment")
+
+
+def _match_lengths(shape: tuple[int, int], most: int, continuation: float | None, rng: np.random.Generator) -> Array:
+    if continuation is None:
+        return np.full(shape, most)
+    if not 0 <= continuation < 1:
+        raise ValueError(f"continuation={continuation!r} must be at least 0 and below 1. For a fixed length, omit it.")
+    return np.minimum(rng.geometric(1 - continuation, shape), most)
+
+
+def _rematched(lengths: Array, size: int, actions: list[Any], rng: np.random.Generator) -> tuple[Array, Array, Rounds]:
+    """Each round's subject and match, and the rounds, for ``lengths`` by group and match."""
+    if size % 2:
+        raise ValueError(f"Subjects play in pairs, so n_subjects must be even, not {size}.")
+    (n_groups, n_matches), own = lengths.shape, np.repeat(lengths, size, axis=0)
+    seats = rng.random((n_groups, size, n_matches)).argsort(axis=1)
+    partner = np.empty_like(seats)
+    np.put_along_axis(partner, seats, seats[:, np.arange(size) ^ 1], axis=1)
+    partner = (partner + size * np.arange(n_groups)[:, None, None]).reshape(own.shape)
+    subject, match = np.divmod(np.repeat(np.arange(own.size), own.ravel()), n_matches)
+    first = (own.cumsum() - own.ravel()).reshape(own.shape)
+    opens = np.arange(len(subject)) == first[subject, match]
+    rows = first[partner[subject, match], match] + age(opens)
+    return subject, match, Rounds(between_players(actions), opens, np.full(len(rows), -1), rows, age(opens))
 
 
 def _subject_tables(layout: Layout, layers: Sequence[Mapping[str, Any]], n: int, rng: np.random.Generator) -> Array:

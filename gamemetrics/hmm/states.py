@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,19 +12,25 @@ from gamemetrics.core.exceptions import check_count, check_option, listing, plai
 from gamemetrics.core.typing import Array
 from gamemetrics.games import Game
 from gamemetrics.hmm._kernel import MOST_STATES
+from gamemetrics.hmm.automata.automaton import Automaton, MemoryOne, Rule
+from gamemetrics.hmm.automata.mixtures import TOLERANCE, mixture_for, read_mixture
 
-TOLERANCE = 1e-8
 WHAT_STATES_COUNTS = "states is the number of strategies, usually 2 to 6, not of subjects or periods. Use fewer."
 Mixture = Mapping[Any, float]
+Strategy = Mixture | Rule | None
 
 
 @dataclass(frozen=True)
 class States:
-    """Names, actions, and a row of ``strategies`` per state: NaN where it is estimated."""
+    """Names, actions, and a row of ``strategies`` per state: NaN where it is estimated.
+
+    ``rules`` holds the states that react, by position. Their row is that of a match's first round, without trembles.
+    """
 
     names: list[Any]
     actions: list[Any]
     strategies: Array
+    rules: dict[int, Rule] = field(default_factory=dict)
 
     @property
     def estimated(self) -> list[int]:
@@ -33,38 +39,13 @@ class States:
 
     @property
     def twins(self) -> list[tuple[int, int]]:
-        """The pairs of known states that have the same strategy."""
-        pairs = itertools.combinations(range(len(self.names)), 2)
+        """The pairs of known mixtures that are the same."""
+        pairs = itertools.combinations([k for k in range(len(self.names)) if k not in self.rules], 2)
         return [(j, k) for j, k in pairs if np.abs(self.strategies[j] - self.strategies[k]).max() < TOLERANCE]
 
 
-def read_mixture(given: Any, what: str) -> dict[Any, float]:
-    """A checked ``{action: probability}``."""
-    if not isinstance(given, Mapping | pd.Series):
-        raise TypeError(f"{what} must be a dict such as {{'L': 0.5, 'R': 0.5}}, not {given!r}.")
-    mixture = {plain(action): plain(value) for action, value in given.items()}
-    for action, value in mixture.items():
-        if isinstance(value, str) or not hasattr(value, "__float__") or not 0 <= value <= 1:
-            raise ValueError(f"{what} gives {action!r} the probability {value!r}. Give a number from 0 to 1.")
-    total = float(sum(mixture.values()))
-    if abs(total - 1) > TOLERANCE:
-        raise ValueError(
-            f"The probabilities of {what} sum to {total:.10g}, not 1. Give every action that it plays, and write "
-            "fractions in full: 1 / 3 rather than 0.33."
-        )
-    return {action: float(value) / total for action, value in mixture.items()}
-
-
-def mixture_for(given: Any, actions: Sequence[Any], what: str) -> Array:
-    """A checked ``{action: probability}`` as probabilities in the order of ``actions``."""
-    mixture = read_mixture(given, what)
-    if strange := [action for action in mixture if action not in actions]:
-        raise ValueError(f"{what} plays {listing(strange)}, but the actions are {listing(actions)}. Correct either.")
-    return np.array([mixture.get(action, 0.0) for action in actions])
-
-
-def read_strategies(states: Any) -> dict[Any, dict[Any, float] | None]:
-    """``states=`` as a dict of checked mixtures, None for those to be estimated."""
+def read_strategies(states: Any) -> dict[Any, Strategy]:
+    """``states=`` as a dict of checked mixtures and automata, None for those to be estimated."""
     if isinstance(states, pd.DataFrame):
         states = {name: None if row.isna().all() else row for name, row in states.iterrows()}
     if isinstance(states, int | np.integer):
@@ -79,9 +60,15 @@ def read_strategies(states: Any) -> dict[Any, dict[Any, float] | None]:
     if len(set(map(str, states))) < len(states):
         raise ValueError(f"Two of the states {listing(states)} print alike. Rename one.")
     return {
-        plain(name): None if mixture is None else read_mixture(mixture, f"state {plain(name)!r}")
+        plain(name): mixture if isinstance(mixture, Rule | None) else read_mixture(mixture, f"state {plain(name)!r}")
         for name, mixture in states.items()
     }
+
+
+def known_mixtures(strategies: Mapping[Any, Strategy]) -> list[Mixture]:
+    """Whatever the known states can play."""
+    known = [each for each in strategies.values() if not isinstance(each, MemoryOne | None)]
+    return [mixture for each in known for mixture in (each.actions if isinstance(each, Automaton) else [each])]
 
 
 def find_actions(mixtures: Sequence[Mixture], observed: Sequence[Any], open_ended: bool) -> list[Any]:
@@ -106,15 +93,20 @@ def read_actions(actions: Any) -> list[Any]:
     return actions
 
 
-def read_states(strategies: Mapping[Any, Mixture | None], actions: list[Any]) -> States:
-    """The states on these actions."""
+def read_states(strategies: Mapping[Any, Strategy], actions: list[Any], signals: Sequence[Any] = ()) -> States:
+    """The states on these actions. Those of memory one react to ``signals``, unless they have their own."""
     if len(actions) < 2:
         raise ValueError(f"The model needs two or more actions, but has {actions}. List them all in actions=.")
     table = np.full((len(strategies), len(actions)), np.nan)
+    rules: dict[int, Rule] = {}
     for k, (name, mixture) in enumerate(strategies.items()):
-        if mixture is not None:
+        if isinstance(mixture, MemoryOne):
+            rules[k] = MemoryOne(mixture.signals or signals)
+        elif isinstance(mixture, Automaton):
+            rules[k], table[k] = mixture, mixture_for(mixture.actions[0], actions, f"State {name!r}")
+        elif mixture is not None:
             table[k] = mixture_for(mixture, actions, f"State {name!r}")
-    return States(list(strategies), actions, table)
+    return States(list(strategies), actions, table, rules)
 
 
 def states_from_game(

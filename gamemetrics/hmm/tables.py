@@ -12,12 +12,14 @@ from gamemetrics.core.output import plotting
 from gamemetrics.core.output.forecast import Forecast, forecast
 from gamemetrics.core.typing import Array
 from gamemetrics.hmm import chain
+from gamemetrics.hmm.automata.shares import ShareTables
+from gamemetrics.hmm.layout import FAMILIES
 
 # Maps a stack of tables to a row of values for each.
 Statistic = Callable[[Array], Array]
 
 
-class StateTables:
+class StateTables(ShareTables):
     """A results class supplies ``model``, ``params``, ``predict_on``, ``_row_probabilities`` and ``_with_spread``.
 
     Where values differ between subjects, a table's index starts with the ``cell`` or, under covariates, the subject.
@@ -33,6 +35,9 @@ class StateTables:
     def _with_spread(self, statistic: Statistic, histories: Array, alpha: float) -> pd.DataFrame:
         """``estimate``, ``std_err``, ``lower`` and ``upper`` of the statistic's values for these histories."""
         raise NotImplementedError
+
+    def _share_spread(self, weights: Array, histories: Array, alpha: float) -> pd.DataFrame:
+        return self._with_spread(lambda tables: tables[:, : len(weights)] @ weights, histories, alpha)
 
     @property
     def _tables(self) -> Array:
@@ -71,7 +76,10 @@ class StateTables:
 
     @property
     def strategies(self) -> pd.DataFrame:
-        """Each state's probability of each action, known states included."""
+        """Each state's probability of each action, known states included.
+
+        A state that reacts has those of a match's first round, without trembles. ``probability_table`` has the rest.
+        """
         return self._family("B")
 
     def probability_table(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -83,7 +91,8 @@ class StateTables:
             One minus the intervals' coverage.
         """
         layout = self.model.layout
-        entries, (histories, groups) = layout.estimated, self._groups("P", "pi", "B")
+        entries = [i for i in layout.estimated if i - 1 not in layout.trembles.values()]
+        histories, groups = self._groups(*FAMILIES)
         table = self._with_spread(lambda tables: tables[:, entries], histories, alpha)
         return table.set_axis(_nested(groups, pd.Index([layout.names[i] for i in entries], name="entry")))
 
@@ -128,8 +137,8 @@ class StateTables:
 
     def _by_period(self, values: Array, labels: Any, rows: Array, by: Any) -> dict[Any, pd.DataFrame]:
         model, panel = self.model, self.model.panel
-        if by is None and any(design.kind == "cells" for design in model.designs("P", "pi", "B")):
-            codes, names = model.cells("P", "pi", "B")
+        if by is None and any(design.kind == "cells" for design in model.designs(*FAMILIES)):
+            codes, names = model.cells(*FAMILIES)
             codes = codes[panel.history]
         elif by is None or by is False:
             codes, names = np.zeros(panel.n_rows, dtype=np.intp), [None]
@@ -250,9 +259,12 @@ class StateTables:
         """The known strategies, for the foot of a summary."""
         states, known = self.model.layout.states, []
         for k, (name, strategy) in enumerate(zip(states.names, states.strategies, strict=True)):
-            if k not in states.estimated:
+            if k not in states.estimated and k not in states.rules:
                 known.append(f"{name} ({', '.join(f'{chance:.3g}' for chance in strategy)})")
-        return [f"Known strategies over ({', '.join(map(str, states.actions))}): {', '.join(known)}."] if known else []
+        notes = [f"Known strategies over ({', '.join(map(str, states.actions))}): {', '.join(known)}."] if known else []
+        if states.rules and self.model.layout.markov:
+            notes.append(f"Shares are those at the start; strategies may change every {self.model.keywords['switch']}.")
+        return notes + self.lookalike_notes()
 
 
 def _title(name: Any) -> str:

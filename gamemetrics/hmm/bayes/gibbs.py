@@ -18,6 +18,7 @@ from gamemetrics.core.parallel import replication_seed
 from gamemetrics.core.parameters.declarations import unknown_parameter
 from gamemetrics.core.typing import Array
 from gamemetrics.hmm import _sampler, labels, limits
+from gamemetrics.hmm.bayes.reacting import ReactingSampler
 from gamemetrics.hmm.layout import Row
 from gamemetrics.hmm.likelihood import ChainLikelihood
 
@@ -101,7 +102,8 @@ class Blocks:
         for key in sorted(given, key=lambda key: (key not in layout.positions, key not in layout.names)):
             value = given[key]
             if key in layout.positions:
-                chosen = np.isin(entry, layout.positions[key])
+                everywhere = key == "B" and np.isscalar(value)
+                chosen = np.isin(entry, layout.traits if everywhere else layout.positions[key])
             else:
                 chosen = np.array([key in pair for pair in zip(self.names, np.array(layout.names)[entry], strict=True)])
             if not chosen.any():
@@ -126,8 +128,7 @@ class Blocks:
     def swaps(self, prior: Array) -> Array:
         """The exchanges of two states' labels that leave the posterior as it is, as orders of the vector."""
         layout, found = self.model.layout, []
-        pairs = itertools.combinations(layout.states.estimated, 2)
-        for pair, mask in itertools.product(pairs, labels.subsets(self.model)):
+        for pair, mask in itertools.product(layout.exchangeable, labels.subsets(self.model)):
             source = np.where(mask[self.first, None], self.index[:, layout.swap(*pair)], self.index)
             order = np.arange(len(self.names))
             order[self.index] = source
@@ -169,10 +170,10 @@ def _modes(estimate: Estimate, chains: int) -> list[Array]:
 def _beginnings(blocks: Blocks, prior: Array, start: Array | None, chains: int, seed: int) -> tuple[list[Array], Array]:
     """Each chain's first vector, and the strategies that each draw's states are matched to."""
     model, layout = blocks.model, blocks.model.layout
-    pivot, strategies = np.zeros((model.panel.n_histories, layout.width)), layout.positions["B"]
+    pivot, strategies = np.zeros((model.panel.n_histories, layout.width)), layout.traits
     # With two actions, matching any increasing sequence is sorting.
     pivot[:, strategies[:, 0]] = np.arange(layout.n_states)
-    needs_pivot = layout.n_actions > 2 and len(layout.states.estimated) > 1
+    needs_pivot = strategies.shape[1] > 2 and bool(layout.exchangeable)
     if start is None or needs_pivot:
         tries = Starts(seed=seed) if start is None else Starts([start], 1)
         found = solve(Objective(model), tries, Search(rivals=start is None))
@@ -225,11 +226,17 @@ def sample(
 
     def run(c: int, advance: Callable[[int], Any]) -> tuple[Array, Array]:
         generator = np.random.PCG64(replication_seed(seed, c))
-        chain = _sampler.Sampler(*structure, starts[c], generator)
+        chain: _sampler.Sampler | ReactingSampler
+        if model.situations is None:
+            chain = _sampler.Sampler(*structure, starts[c], generator)
+        else:
+            chain = ReactingSampler(blocks, prior, swaps, pivot, starts[c], generator)
         for done in itertools.takewhile(lambda _: not stop.is_set(), range(0, sweeps, at_a_time)):
             slot, phase = np.divmod(np.arange(done, min(done + at_a_time, sweeps), dtype=np.intp) - burn, thin)
             chain.run(np.where((slot >= 0) & (phase == thin - 1), slot, -1), theta[c], loglike[c])
             advance(len(slot))
+        if isinstance(chain, ReactingSampler):
+            return chain.totals()
         return np.asarray(chain.visits)[model.step], np.asarray(chain.fitted)[model.step]
 
     states, fitted = (np.zeros((model.panel.n_rows, len(axis))) for axis in (model.states, model.actions))

@@ -13,6 +13,7 @@ from gamemetrics.core.exceptions import ConvergenceWarning, check_alpha, check_c
 from gamemetrics.core.output import plotting, storage
 from gamemetrics.core.output.tables import Summary
 from gamemetrics.core.typing import Array
+from gamemetrics.hmm.automata.shares import TITLE
 from gamemetrics.hmm.bayes import convergence
 from gamemetrics.hmm.bayes.gibbs import Sample
 from gamemetrics.hmm.tables import StateTables, Statistic
@@ -60,6 +61,8 @@ class HMMBayesResults(StateTables):
         }
         results = cls(model, sample, facts)
         facts["notes"] = results.state_notes()
+        if (shares := results.printed_shares()) is not None:
+            facts["shares"] = shares
         if not results.converged:
             warn(
                 f"{results.problem} Raise draws, burn or thin; if chains stay apart in plot_trace(), estimate fewer "
@@ -203,6 +206,10 @@ class HMMBayesResults(StateTables):
             posterior[family] = sample.theta[:, :, positions[0] if groups is None else positions]
             dims[family] = [axis.name for axis in axes]
             coords.update({axis.name: list(axis) for axis in axes})
+        beyond = set(layout.names[layout.positions["B"].max() + 1 :])
+        for slot, column in zip(self.model.parameters.free_slots, self._columns, strict=True):
+            if slot.parameter in beyond:
+                posterior[slot.name] = sample.theta[:, :, column]
         content: Any = {"posterior": posterior, "sample_stats": {"loglike": sample.loglike.copy()}}
         if "posterior" in inspect.signature(arviz.from_dict).parameters:
             return arviz.from_dict(**content, coords=coords, dims=dims)
@@ -294,7 +301,8 @@ class HMMBayesResults(StateTables):
         )
         if facts["relabelled"]:
             notes.append("In each draw, states that could exchange labels are put in the order that fit() uses.")
-        return Summary(title or "Hidden Markov Strategy Posterior", head, [table], notes + facts["notes"])
+        frames = {TITLE: facts["shares"], "": table} if "shares" in facts else {"": table}
+        return Summary(title or "Hidden Markov Strategy Posterior", head, frames, notes + facts["notes"])
 
     def __repr__(self) -> str:
         return f"<HMMBayesResults: {'' if self.converged else 'not '}converged; see summary()>"

@@ -1,0 +1,80 @@
+"""Strategy frequencies: speed on dalbo2011, and size and coverage with three simulated sessions a treatment.
+
+python -m benchmarks.strategies_hmm [replications]
+"""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import gamemetrics as gm
+from benchmarks.baseline_hmm import expectation_maximization
+from benchmarks.harness import Ratio, seconds, speedup
+
+SHARES = {"ALLD": 0.4, "ALLC": 0.1, "GRIM": 0.2, "TFT": 0.3}
+
+
+def against_em():
+    if not (folder := os.environ.get("GAMEMETRICS_DATA")):
+        yield Ratio("GAMEMETRICS_DATA is not set, so dalbo2011 is skipped", np.nan)
+        return
+    data = pd.read_csv(Path(folder) / "dalbo2011" / "choices.csv").sort_values(["subject", "match", "round"])
+    data = data[data.groupby("subject").cumcount() + 2 - data["round"] >= 111]
+    states = gm.hmm.dilemma_strategies(["ALLD", "ALLC", "GRIM", "TFT", "WSLS", "T2"], cooperate=1, defect=0)
+    design = {"subject": "subject", "match": "match", "period": "round", "opponent_action": "other_coop"}
+
+    def fit(**options):
+        formula = "coop ~ C(delta):C(r)"
+        return gm.HMMStrategy.from_formula(formula, data, states=states, transitions="none", **design).fit(**options)
+
+    res = fit()
+    terms = res.model.loglikeobs(res.params)
+
+    def em(counted):
+        for _, own in data.groupby(["delta", "r"]):
+            expectation_maximization(own, terms[own["subject"].unique()].sum() - 1e-6, counted)
+
+    ours = seconds(fit, 3)
+    yield speedup("Six treatments, times faster than NumPy EM on the rows", ours, seconds(lambda: em(False), 3), 10)
+    yield speedup("The same against EM on counts of mistakes", ours, seconds(lambda: em(True), 3), 10)
+
+
+def replication(seed, spread):
+    """Two equal treatments. With ``spread``, each session draws its own shares from a Dirichlet law about ``SHARES``."""
+    states, truth = gm.hmm.dilemma_strategies(list(SHARES)), np.array(list(SHARES.values()))
+    shares = (lambda rng, n: np.repeat(rng.dirichlet(20 * truth, 3), n // 3, axis=0)) if spread else truth
+    sizes = {"n_groups": 3, "n_subjects": 14, "n_matches": 8, "continuation": 0.75}
+    params, arms = {"pi": shares, "tremble": 0.08}, {"a": {}, "b": {}}
+    data = gm.hmm.simulate(states, params, treatments=arms, transitions="none", seed=[seed, spread], **sizes)
+    design = {"subject": "subject", "match": "match", "period": "period", "opponent_action": "opponent_action"}
+    model = gm.HMMStrategy.from_formula("action ~ C(treatment)", data, states=states, transitions="none", **design)
+    plain, found = model.fit(), {}
+    for name, res in {"default": plain, "jackknife": plain.get_robustcov_results("jackknife", groups="group")}.items():
+        table = res.strategy_shares({**{state: state for state in SHARES}, "GRIM + TFT": ["GRIM", "TFT"]})
+        true = np.tile([*truth, truth[2:].sum()], 2)
+        covered = ((table["lower"] <= true) & (true <= table["upper"])).groupby("state", sort=False).mean()
+        found.update({(name, f"coverage, {state}"): share for state, share in covered.items()})
+        for tested in (["ALLD"], ["ALLC"], ["TFT"], ["GRIM", "TFT"]):
+            pvalue = res.test_shares(tested).pvalue
+            found[name, f"size, {' + '.join(tested)}"] = np.nan if np.isnan(pvalue) else float(pvalue < 0.05)
+    return found
+
+
+def size_and_coverage(reps):
+    """Rejections at 5% of equal shares, and coverage of 95% intervals, in which a missing interval is a miss."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gm.GameMetricsWarning)
+        designs = {"sessions alike": 0, "sessions differ": 1}
+        draws = {name: pd.DataFrame([replication(seed, on) for seed in range(reps)]) for name, on in designs.items()}
+    print("Tests without a p-value:", {name: int(own.isna().sum().sum()) for name, own in draws.items()})
+    means = {name: pd.Series(own.mean().to_dict()).unstack(0) for name, own in draws.items()}
+    return pd.concat(means, axis=1)
+
+
+if __name__ == "__main__":
+    print(*against_em(), sep="\n")
+    print(size_and_coverage(int(sys.argv[1]) if len(sys.argv) > 1 else 300).round(3).to_string())

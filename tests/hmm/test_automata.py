@@ -1,0 +1,176 @@
+"""Automata as states: what they prescribe, their likelihood, input and simulation."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from statsmodels.tools.numdiff import approx_fprime
+
+import gamemetrics as gm
+from tests.hmm.dilemmas import THREE, build, defects, forward, simulated
+
+DATA = simulated()
+MOVES = np.array([[0.8, 0.15, 0.05], [0.1, 0.7, 0.2], [0.25, 0.05, 0.7]])
+TREMBLES = {"tremble(ALLD)": 0.05, "tremble(GRIM)": 0.1, "tremble(TFT)": 0.2}
+VARIANTS = [("none", "period"), ("markov", "match"), ("markov", "period")]
+
+
+def one_match(own, other):
+    columns = {"action": list(own), "opponent_action": list(other), "period": np.arange(len(own)) + 1}
+    return pd.DataFrame({"subject": 1, "match": 1, **columns}).replace("?", None)
+
+
+def prescribed(data, automaton, action="D", **keywords):
+    return build(data, {"only": automaton}, **{"actions": ["C", "D"], **keywords}).predict([0.0])[action]
+
+
+@pytest.mark.filterwarnings("ignore:.*probability 0")
+def test_the_dilemma_strategies_follow_their_definitions():
+    data = simulated({"coin": {"C": 0.6, "D": 0.4}}, {}, continuation=None, n_periods=9, n_matches=8)
+    matches = [
+        (list(m["action"] == "D"), list(m["opponent_action"] == "D")) for _, m in data.groupby(["subject", "match"])
+    ]
+    states = gm.hmm.dilemma_strategies()
+    assert len(states) == 13
+    for name, automaton in states.items():
+        expected = [defects(name, own[:t], other[:t]) for own, other in matches for t in range(9)]
+        assert_array_equal(prescribed(data, automaton), expected, err_msg=name)
+
+
+def test_strategies_for_any_game():
+    game = gm.Game.symmetric([[0, -1, 1], [1, 0, -1], [-1, 1, 0]], actions=list("RPS"))
+    data, states = one_match("RRP", "SPP"), gm.hmm.game_strategies(game)
+    expected = {"repeat": ["R", "R"], "imitate": ["S", "P"], "best_reply": ["R", "S"], "win_stay": ["R", "PS"]}
+    for name, plays in expected.items():
+        mixtures = np.array([[(a in play) / len(play) for a in "RPS"] for play in ["RPS", *plays]])
+        assert_allclose(build(data, {name: states[name]}).predict([0.2]), 0.8 * mixtures + 0.1 * (1 - mixtures))
+
+
+@pytest.mark.parametrize(("transitions", "switch"), VARIANTS)
+def test_likelihood_and_filter_agree_with_plain_python(transitions, switch):
+    model = build(DATA.sample(frac=1, random_state=0), transitions=transitions, switch=switch, tremble="state")
+    moves = MOVES if transitions == "markov" else np.eye(3)
+    values = {f"P({a}->{b})": moves[i, j] for i, a in enumerate(THREE) for j, b in enumerate(THREE)}
+    params = pd.Series({**values, "pi(ALLD)": 0.5, "pi(GRIM)": 0.2, **TREMBLES})[model.param_names]
+    total, filtered = forward(DATA, list(THREE), [0.5, 0.2, 0.3], moves, list(TREMBLES.values()), switch)
+    assert model.loglike(params) == pytest.approx(total, abs=1e-9)
+    assert model.log_chances(model.predict(params)).sum() == pytest.approx(total, abs=1e-9)
+    assert_allclose(model.state_probabilities(params, "filtered").sort_index(), filtered, atol=1e-10)
+    last = DATA.groupby("subject").tail(1).index
+    assert_allclose(model.state_probabilities(params).loc[last], filtered[last], atol=1e-10)
+    assert (model.most_likely_path(params).sort_index() == DATA["state"]).mean() > 0.5
+
+
+@pytest.mark.parametrize(("transitions", "switch"), VARIANTS)
+def test_scores_with_every_kind_of_state_and_a_covariate(transitions, switch):
+    states = {"TFT": THREE["TFT"], "pure": {"D": 1}, "free": None, "M": gm.hmm.MemoryOne()}
+    model = build(DATA.assign(x=DATA["subject"] / 8), states, "x", transitions=transitions, switch=switch)
+    params = model.starting_points(3, 0)[2]
+    assert_allclose(model.score(params), approx_fprime(params, model.loglike, 1e-6, centered=True), atol=1e-5)
+
+
+def test_the_score_at_a_tremble_of_zero():
+    model = build(one_match("CCC", "CDC"), {"TFT": THREE["TFT"], "coin": {"C": 0.5, "D": 0.5}})
+    assert model.loglike([0.5, 0]) == pytest.approx(np.log(1 / 16))
+    assert_allclose(model.score([0.5, 0]), [-2, 8])
+
+
+def test_a_long_history_does_not_underflow_beside_a_state_that_nobody_has():
+    model = build(one_match("C" * 400, "C" * 400), gm.hmm.dilemma_strategies(["ALLD", "ALLC"]))
+    assert model.loglike([1, 0.01]) == pytest.approx(400 * np.log(0.01))
+
+
+def test_the_ways_to_name_signal_and_time_agree():
+    running = DATA.assign(period=DATA.groupby("subject").cumcount())
+    models = [build(DATA, pair="pair"), build(DATA, signal=["action", "opponent_action"]), build(running)]
+    echo = gm.hmm.Automaton({"nice": "C", "cross": "D"}, [{"C": "nice", "D": "cross"}] * 2)
+    both = gm.hmm.Automaton(["C", "D"], [{("C", "C"): 0, ("D", "C"): 0, ("C", "D"): 1, ("D", "D"): 1}] * 2)
+    models.append(build(DATA, {**THREE, "TFT": both}, period=["match", "period"]))
+    assert_allclose([model.loglike([0.3, 0.3, 0.1]) for model in models], build(DATA).loglike([0.3, 0.3, 0.1]))
+    alone = build(DATA, {"TFT": echo}, signal="opponent_action")
+    assert alone.loglike([0.1]) == pytest.approx(build(DATA, {"TFT": THREE["TFT"]}).loglike([0.1]))
+
+
+@pytest.mark.filterwarnings("ignore:.*probability 0")
+def test_without_a_signal_an_automaton_stays_unless_the_rest_decides():
+    with pytest.warns(gm.MissingDataWarning, match="1 rows have a missing signal"):
+        assert prescribed(one_match("?DDC", "D?CC"), THREE["TFT"]).tolist() == [0, 1, 1, 0]
+    with pytest.warns(gm.MissingDataWarning, match="lack their first round"):
+        build(DATA.drop(DATA.index[DATA["period"] == 2][0] - 1))
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"opponent_action": None}, "something to react to"),
+        ({"signal": "opponent_action"}, "no transition for the signal"),
+        ({"signal": "opponent_action", "pair": "pair"}, "or else"),
+        ({"pair": "group"}, "share one pair"),
+        ({"pair": "pair", "opponent_action": "action"}, "not the partner's choice"),
+        ({"match": None, "period": ["match", "period"], "switch": "match"}, "needs match="),
+        ({"fixed": {"tremble": 0}}, "without a tremble"),
+        ({"states": gm.hmm.dilemma_strategies("TFT", 1, 0)}, "not an action"),
+    ],
+)
+def test_bad_input(keywords, message):
+    with pytest.raises(ValueError, match=message):
+        build(DATA, **keywords)
+
+
+def test_bad_automata():
+    with pytest.raises(ValueError, match="leads to 2"):
+        gm.hmm.Automaton(["C", "D"], [{"x": 2}, {}])
+    with pytest.raises(ValueError, match="Give each state"):
+        gm.hmm.Automaton(["C", "D"], [{}])
+
+
+def test_both_partners_play_their_strategies():
+    exact = simulated(params={"tremble": 0})
+    again = build(DATA, pair="pair", opponent_action="opponent_action").simulate([0.5, 0.2, 0], seed=0)
+    for table in (exact, again):
+        # Building with both keywords checks that each row's signal is the partner's choice.
+        assert np.isfinite(build(table, pair="pair", opponent_action="opponent_action").loglike([0.3, 0.3, 0]))
+    assert (again["opponent_action"] != DATA["opponent_action"]).any()
+    held = build(DATA).simulate([0.5, 0.2, 0], seed=0)
+    assert held["opponent_action"].equals(DATA["opponent_action"]) and np.isfinite(build(held).loglike([0.3, 0.3, 0]))
+    moving = simulated(params={"tremble": 0.1, "P": MOVES}, transitions="markov", switch="match")
+    assert moving.groupby(["subject", "match"])["state"].nunique().max() == 1
+    assert moving.groupby("subject")["state"].nunique().max() > 1
+
+
+def test_memory_one_is_the_frequency_after_each_signal():
+    res = build(DATA, {"M": gm.hmm.MemoryOne()}).fit()
+    last = (DATA["action"].astype(str) + "," + DATA["opponent_action"].astype(str)).shift()
+    shares = (DATA["action"] == "C").groupby(last.where(DATA["period"] > 1, "first")).mean()
+    assert_allclose(res.params[[f"B(M:C|{signal})" for signal in shares.index]], shares, atol=1e-6)
+
+
+def test_two_memory_one_states_come_back_in_order():
+    data = simulated({name: THREE[name] for name in ("TFT", "ALLD")}, n_subjects=30)
+    model = build(data, {"a": gm.hmm.MemoryOne(), "b": gm.hmm.MemoryOne()})
+    res = model.fit(start_params={"B(a:C|first)": 0.9, "B(b:C|first)": 0.1})
+    assert res.params["B(a:C|first)"] < 0.2 < 0.8 < res.params["B(b:C|first)"]
+    post = model.fit_bayes(400, 50, 2, start_params=res.params, progress=False)
+    assert_allclose(post.params["B(b:C|D,C)"], res.params["B(b:C|D,C)"], atol=0.1)
+
+
+def test_forecasts_carry_the_strategy_into_later_matches():
+    res = build(DATA[DATA["match"] <= 3], pair="pair").fit()
+    assert res.forecast(DATA[DATA["match"] > 3]).llf == pytest.approx(build(DATA).loglike(res.params) - res.llf)
+
+
+@pytest.mark.parametrize("transitions", ["none", "markov"])
+def test_the_posterior_agrees_with_integration_on_a_grid(transitions):
+    states = {"TFT": THREE["TFT"], "leaning": gm.hmm.Automaton([{"C": 0.2, "D": 0.8}], [{}])}
+    fixed = {"P": 0.2} if transitions == "markov" else None
+    model = build(DATA[DATA["match"] <= 2], states, transitions=transitions, switch="match", fixed=fixed)
+    grid = np.array(
+        [(share, tremble / 2) for share in np.arange(0.02, 1, 0.04) for tremble in np.arange(0.02, 1, 0.04)]
+    )
+    weights = np.exp([model.loglike(point) for point in grid])
+    post = model.fit_bayes(1500, 50, 2, progress=False)
+    error = post.bse / np.sqrt(post.diagnostics["ess"])
+    assert (np.abs(post.params - weights @ grid / weights.sum()) < 4 * error).all()
+    assert_allclose(post.state_probabilities().sum(axis=1), 1)
+    assert_allclose(post.action_shares()["fitted"].sum(axis=1), 1)
+    assert "Strategy shares" in str(post.summary())

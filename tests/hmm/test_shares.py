@@ -1,0 +1,117 @@
+"""Strategy frequencies: the reference figures, sums, tests and strategies that look alike."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import gamemetrics as gm
+from tests.hmm.dilemmas import THREE, build, simulated
+
+ARMS = {"low": {"pi": [0.6, 0.2, 0.2]}, "high": {"pi": [0.2, 0.4, 0.4]}}
+DATA = simulated(treatments=ARMS, n_groups=3, n_subjects=12, n_matches=8)
+JACKKNIFE = {"cov_type": "jackknife", "cov_kwds": {"groups": "group"}}
+SIX = ["ALLD", "ALLC", "GRIM", "TFT", "WSLS", "T2"]
+# The shares, the tremble and the log-likelihood in each treatment, from separate plain code.
+REFERENCE = np.array(
+    [
+        [0.9196, 0, 0, 0.0804, 0, 0, 0.05951, -199.14525],
+        [0.7834, 0.0781, 0.0402, 0.0983, 0, 0, 0.13624, -524.86762],
+        [0.5326, 0.0717, 0, 0.3765, 0.0192, 0, 0.08833, -456.05058],
+        [0.6482, 0, 0, 0.3518, 0, 0, 0.09630, -527.99506],
+        [0.1092, 0.2965, 0.2670, 0.3273, 0, 0, 0.09134, -310.90537],
+        [0, 0.0789, 0.1158, 0.5613, 0, 0.2439, 0.02962, -198.23037],
+    ]
+)
+
+
+@pytest.fixture(scope="module")
+def res():
+    return build(DATA, rhs="C(treatment)").fit(**JACKKNIFE)
+
+
+@pytest.fixture(scope="module")
+def late(data_dir):
+    data = pd.read_csv(data_dir / "dalbo2011" / "choices.csv").sort_values(["subject", "match", "round"])
+    data = data[data.groupby("subject").cumcount() + 2 - data["round"] >= 111]
+    return data.rename(columns={"coop": "action", "other_coop": "opponent_action", "round": "period"})
+
+
+@pytest.mark.parametrize("seen", [{}, {"pair": "pair"}])
+def test_the_table_of_dalbo2011(late, seen):
+    res = build(late, gm.hmm.dilemma_strategies(SIX, cooperate=1, defect=0), "C(delta):C(r)", **seen).fit()
+    assert res.nobs == 7358 and res.llf == pytest.approx(-2217.1943, abs=1e-3)
+    assert_allclose(res.share_table().T, REFERENCE[:, :6], atol=1e-3)
+    assert_allclose(res.params.filter(like="tremble"), REFERENCE[:, 6], atol=1e-4)
+    cell = late.groupby("subject")[["delta", "r"]].first()
+    assert_allclose(
+        res.model.loglikeobs(res.params).groupby([cell["delta"], cell["r"]]).sum(), REFERENCE[:, 7], atol=1e-3
+    )
+    assert "nan" not in str(res.summary())
+
+
+@pytest.mark.parametrize(
+    ("transitions", "switch", "llf"),
+    [("none", "period", -2435.6168), ("markov", "match", -2306.9847), ("markov", "period", -2269.9756)],
+)
+def test_switching_in_dalbo2011(late, transitions, switch, llf):
+    states = gm.hmm.dilemma_strategies(list(THREE), cooperate=1, defect=0)
+    assert build(late, states, transitions=transitions, switch=switch).fit().llf == pytest.approx(llf, abs=1e-3)
+
+
+def test_a_sum_with_the_omitted_share_mirrors_the_rest(res):
+    table = res.strategy_shares({"nice": ["GRIM", "TFT"]}).xs("nice", level="state")
+    names = [f"pi(ALLD)[{cell}]" for cell in table.index]
+    assert_allclose(table["estimate"], 1 - res.params[names])
+    assert_allclose(table["std_err"], res.bse[names], rtol=1e-6)
+    assert_allclose(table[["upper", "lower"]], 1 - res.conf_int().loc[names], atol=1e-6)
+    assert res.test_shares(["GRIM", "TFT"]).pvalue == pytest.approx(res.test_equality("pi(ALLD)").pvalue)
+    assert res.test_shares("ALLD", across="treatment").pvalue == pytest.approx(res.test_shares("ALLD").pvalue)
+    pooled = build(DATA).fit()
+    assert pooled.test_shares(["GRIM", "TFT"], 0.7).pvalue == pytest.approx(pooled.t_test("pi(ALLD) = 0.3").pvalue)
+    with pytest.raises(ValueError, match="no strategy 'TTF'"):
+        res.test_shares("TTF")
+
+
+@pytest.mark.parametrize("options", [{}, JACKKNIFE])
+def test_lookalikes_are_named_and_get_a_joint_share(options):
+    # In the first two rounds of a match, 2TFT is TFT.
+    short, states = DATA[DATA["period"] <= 2], gm.hmm.dilemma_strategies(["TFT", "ALLD", "2TFT"])
+    with pytest.warns(gm.IdentificationWarning, match="TFT and 2TFT never prescribe differently"):
+        res = build(short, states, "C(treatment)").fit(**options)
+    smaller = build(short, {name: states[name] for name in ("TFT", "ALLD")}, "C(treatment)").fit(**options)
+    table = res.strategy_shares().swaplevel()
+    assert_allclose(table.loc["TFT + 2TFT"], smaller.strategy_shares().swaplevel().loc["TFT"], atol=1e-4)
+    assert table.loc["TFT"].isna().all(axis=None) and "joint share" in str(res.summary())
+    assert res.test_shares(["TFT", "2TFT"]).pvalue == pytest.approx(smaller.test_shares("TFT").pvalue, rel=1e-2)
+    with pytest.raises(ValueError, match="all of them"):
+        res.test_shares("TFT")
+
+
+def test_fixed_and_tied():
+    tied = build(DATA, tremble="state", tied={"tremble(GRIM)": "tremble(ALLD)", "tremble(TFT)": "tremble(ALLD)"}).fit()
+    common = build(DATA).fit()
+    assert tied.llf == pytest.approx(common.llf)
+    assert build(DATA, tremble="state").fit().compare_lr_test(common).df == 2
+    without = build(DATA, {name: THREE[name] for name in ("ALLD", "GRIM")}).fit()
+    assert build(DATA, fixed={"pi(TFT)": 0}).fit().llf == pytest.approx(without.llf)
+
+
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_saving(res, remove_data):
+    other = build(DATA, {"ALLD": THREE["ALLD"], "M": gm.hmm.MemoryOne()}, pair="pair").fit(n_starts=1)
+    for fit in (res, other):
+        fit.save(file := io.BytesIO(), remove_data=remove_data)
+        file.seek(0)
+        loaded = gm.load(file)
+        assert str(loaded.summary()) == str(fit.summary()) and "Strategy shares" in loaded.summary().as_latex()
+        assert remove_data or loaded.model.loglike(fit.params) == pytest.approx(fit.llf)
+
+
+def test_the_plot_shows_the_table(res):
+    pytest.importorskip("matplotlib")
+    (axis,) = res.plot_strategy_shares().axes
+    assert_allclose([line.get_ydata() for line in axis.lines], res.share_table().T)
+    assert "tremble" in res.probability_table().index.get_level_values("entry")

@@ -44,7 +44,7 @@ def against_em():
 
 
 def replication(seed, spread):
-    """Two equal treatments. With ``spread``, each session draws its own shares from a Dirichlet law about ``SHARES``."""
+    """Two equal treatments. With ``spread``, each session draws its shares from a Dirichlet law about ``SHARES``."""
     states, truth = gm.hmm.dilemma_strategies(list(SHARES)), np.array(list(SHARES.values()))
     shares = (lambda rng, n: np.repeat(rng.dirichlet(20 * truth, 3), n // 3, axis=0)) if spread else truth
     sizes = {"n_groups": 3, "n_subjects": 14, "n_matches": 8, "continuation": 0.75}

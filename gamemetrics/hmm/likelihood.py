@@ -1,6 +1,5 @@
 """The hidden chain's tables, and the likelihood and state probabilities that follow from them."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -86,19 +85,6 @@ class ChainLikelihood(PanelModel[Results]):
         designs = [design for design in self.designs(*keys) if design.kind == "cells"]
         codes = col.combine([np.zeros(self.n_histories, dtype=np.intp), *(design.values for design in designs)])
         return codes, [", ".join(d.names[d.values[h]] for d in designs) for h in col.first_rows(codes)]
-
-    @cached_property
-    def lookalikes(self) -> list[tuple[int, list[int]]]:
-        """Cells of ``pi``, each with automata that never prescribe differently there and whose shares are free."""
-        if self.situations is None:
-            return []
-        codes, held, found = self.cells("pi")[0], self.held(), []
-        tied = " ".join(name for pair in self.parameters.tied.items() for name in pair)
-        for cell, history in enumerate(col.first_rows(codes)):
-            for alike in self.situations.alike(codes[self.panel.history] == cell):
-                free = [k for k in alike if np.isnan(held[history, k]) and self.layout.names[k] not in tied]
-                found += [(cell, free)] * (len(free) > 1)
-        return found
 
     def table_loglike(self, tables: Array, score: bool) -> tuple[Array, Any]:
         """Each history's log-likelihood and, if ``score``, its slope in every entry of its table."""

@@ -12,6 +12,7 @@ from gamemetrics.core.inference.equality import Equality, as_matrix, equality
 from gamemetrics.core.output import plotting
 from gamemetrics.core.output.outcomes import HypothesisTest
 from gamemetrics.core.output.tables import Summary, Summary2
+from gamemetrics.core.parameters.slots import Slot
 from gamemetrics.core.results import PanelResults
 from gamemetrics.core.typing import Array
 from gamemetrics.hmm.automata.shares import TITLE
@@ -22,6 +23,14 @@ from gamemetrics.hmm.tables import StateTables, Statistic
 def _delta(fit: Any, statistic: Statistic, histories: Array, alpha: float) -> pd.DataFrame:
     table = fit.delta_method(lambda params: statistic(fit.model.tables(np.asarray(params))[histories]), alpha=alpha)
     return table[["estimate", "std_err"]].join(table[["lower", "upper"]].clip(0, 1))
+
+
+def _share_slopes(model: Any, weights: Array, histories: Array) -> Array:
+    """For each history and column of ``weights``, the slopes of that sum of shares, which is linear in cells."""
+    layout, n = model.layout, len(model.param_names)
+    slopes = layout.chain(np.pad(weights.T, ((0, 0), (0, layout.width - len(weights)))))
+    points = np.array([(model.parameters.values(x)[histories] @ slopes.T).ravel() for x in np.eye(n + 1, n, -1)])
+    return (points[1:] - points[0]).T.round(12)
 
 
 class HMMResults(StateTables, PanelResults):
@@ -36,12 +45,19 @@ class HMMResults(StateTables, PanelResults):
         return self.state_notes()
 
     def check_fit(self) -> None:
-        notes = self.lookalike_notes()
-        for note in notes:
-            warn(f"{note} How it is split is arbitrary: report strategy_shares(), or drop one.", IdentificationWarning)
-        explained = notes and all(name.startswith("pi(") for name in self.not_identified)
-        if not (explained and self.converged):
+        named = set[str]()
+        for alike in self._lookalikes:
+            if alike.share > 0:
+                remedy = "How it is split is arbitrary: report strategy_shares(), or drop one of them."
+                warn(f"{alike.note} {remedy}", IdentificationWarning)
+                named.update(slot.name for slot in self._slots_of(alike.cell, alike.states))
+        if not (self.converged and named.issuperset(self.not_identified)):
             super().check_fit()
+
+    def _slots_of(self, cell: int, states: list[int]) -> list[Slot]:
+        """The parameters that are these states' shares in a cell of ``pi``. The omitted share has none."""
+        parameters, history = self.model.parameters, np.argmax(self.model.cells("pi")[0] == cell)
+        return [parameters.slots[i] for i in parameters.index[history, np.isin(self.model.layout.members, states)]]
 
     def summary_text(self) -> dict[str, Any]:
         if "report" not in self._cache and (shares := self.printed_shares()) is not None:
@@ -80,20 +96,17 @@ class HMMResults(StateTables, PanelResults):
     @cached_property
     def _merged(self) -> Any:
         """The same fit with one of each set of lookalikes holding their joint share, which then has a covariance."""
-        model, parameters = self.model, self.model.parameters
-        if not model.lookalikes or model.layout.markov or model.keywords["tremble"] == "state":
+        model, shared = self.model, [alike for alike in self._lookalikes if alike.share > 0]
+        if not shared or model.layout.markov or model.keywords["tremble"] == "state":
             return self
-        histories, members = self._share_cells()[0], model.layout.members.tolist()
-        tables, zeros = self._tables, dict[str, float]()
-        for cell, alike in model.lookalikes:
-            *spare, kept = sorted(alike, key=lambda k: k not in members)
-            slots = [parameters.slots[parameters.index[histories[cell], members.index(k)]] for k in spare]
-            if any(slot.cell is None for slot in slots) and len(histories) > 1:
+        tables, zeros, (codes, cells) = self._tables, dict[str, float](), model.cells("pi")
+        for alike in shared:
+            *spare, kept = sorted(alike.states, key=lambda k: k not in model.layout.members)
+            slots = self._slots_of(alike.cell, spare)
+            if any(slot.cell is None for slot in slots) and len(cells) > 1:
                 return self
             zeros.update({slot.name: 0.0 for slot in slots})
-            own = model.cells("pi")[0] == cell
-            tables[own, kept] += tables[own][:, spare].sum(axis=1)
-            tables[np.ix_(own, spare)] = 0
+            tables[codes == alike.cell, kept], tables[np.ix_(codes == alike.cell, spare)] = alike.share, 0
         merged, options = model.rebuild(fixed={**dict(model.keywords["fixed"] or {}), **zeros}), dict(self.cov_kwds)
         if ways := [model.panel.unsort(way.rows(model.panel)) for way in self.covariance.clusters]:
             options["groups"] = ways[0] if len(ways) == 1 else np.column_stack(ways)
@@ -101,8 +114,17 @@ class HMMResults(StateTables, PanelResults):
         return quietly(merged.fit, start, self.cov_type, options, self.use_t)
 
     def _share_spread(self, weights: Array, histories: Array, alpha: float) -> pd.DataFrame:
+        """Inside (0, 1) as in ``t_test``, so that a share that is a parameter has its ``bse`` and ``conf_int``."""
         fit = self._merged
-        return _delta(fit, lambda tables: tables[:, : len(weights)] @ weights, histories, alpha)
+        table = _delta(fit, lambda tables: tables[:, : len(weights)] @ weights, histories, alpha)
+        inside = table["std_err"].notna().to_numpy()
+        if inside.any():
+            matrix = _share_slopes(fit.model, weights, histories)[inside]
+            error = np.sqrt(np.abs([fit.covariance.of(row[None])[0, 0] for row in matrix]))
+            half, middle = fit.critical(alpha, fit.degrees_of_freedom(matrix)) * error, table["estimate"][inside]
+            ends = np.clip([middle - half, middle + half], 0, 1)
+            table.loc[inside, ["std_err", "lower", "upper"]] = np.vstack([error, ends]).T
+        return table
 
     def test_shares(self, states: Any, value: float | None = None, *, across: Any = None) -> HypothesisTest:
         """Test that a strategy's share, or a sum of shares, is the same in all cells.
@@ -124,14 +146,12 @@ class HMMResults(StateTables, PanelResults):
                 "is absent, fit without it and use compare_lr_test."
             )
         if self._arbitrary(weights[:, None]).any():
-            raise ValueError(f"{' '.join(self.lookalike_notes())} Put all of them in the sum, or none.")
+            raise ValueError(
+                f"{' '.join(alike.note for alike in self._lookalikes)} Put all of them in the sum, or none."
+            )
         if value is None and len(cells) < 2:
             raise ValueError("The shares are the same for everyone. Pass value=, or put the treatment in the formula.")
-        # The sum is linear in the parameters, the omitted share being what the others leave.
-        layout, n = fit.model.layout, len(fit.param_names)
-        slopes = layout.chain(np.pad(weights, (0, layout.width - len(weights)))[None])[0]
-        points = np.array([fit.model.parameters.values(x)[histories] @ slopes for x in np.eye(n + 1, n, -1)])
-        matrix = (points[1:] - points[0]).T.round(12)
+        matrix = _share_slopes(fit.model, weights[:, None], histories)
         estimates = fit.model.tables(np.asarray(fit.params))[histories, : len(weights)] @ weights
         contrasts = np.eye(len(cells)) if value is not None else self._cell_contrasts(cells, across)
         matrix, gap = contrasts @ matrix, contrasts @ estimates - (value or 0)

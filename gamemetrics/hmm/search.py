@@ -41,7 +41,7 @@ def _reacting_table(layout: Layout, number: int, rng: np.random.Generator) -> Ar
     k, a, table = layout.n_states, layout.n_actions, np.empty(layout.width)
     declared = number < 2
     initial = np.full(k, 1 / k) if declared else rng.dirichlet(np.full(k, 2.0))
-    stay = np.full(k, (0.95, 0.5)[number]) if declared else 1 - 10 ** rng.uniform(-2, 0, k)
+    stay = np.full(k, (0.95, 0.5)[number]) if declared else 1 - np.power(10.0, rng.uniform(-2, 0, k))
     moves = np.diag(stay) + (1 - stay[:, None]) * (initial if declared else rng.dirichlet(np.ones(k), k))
     table[layout.positions["pi"]], table[layout.positions["P"]] = initial, moves if layout.markov else np.eye(k)
     table[layout.positions["B"]] = layout.states.strategies

@@ -264,7 +264,7 @@ class StateTables(ShareTables):
         notes = [f"Known strategies over ({', '.join(map(str, states.actions))}): {', '.join(known)}."] if known else []
         if states.rules and self.model.layout.markov:
             notes.append(f"Shares are those at the start; strategies may change every {self.model.keywords['switch']}.")
-        return notes + self.lookalike_notes()
+        return notes + [alike.note for alike in self._lookalikes]
 
 
 def _title(name: Any) -> str:

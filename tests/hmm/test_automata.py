@@ -159,6 +159,7 @@ def test_forecasts_carry_the_strategy_into_later_matches():
     assert res.forecast(DATA[DATA["match"] > 3]).llf == pytest.approx(build(DATA).loglike(res.params) - res.llf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transitions", ["none", "markov"])
 def test_the_posterior_agrees_with_integration_on_a_grid(transitions):
     states = {"TFT": THREE["TFT"], "leaning": gm.hmm.Automaton([{"C": 0.2, "D": 0.8}], [{}])}

@@ -61,6 +61,23 @@ def test_switching_in_dalbo2011(late, transitions, switch, llf):
     assert build(late, states, transitions=transitions, switch=switch).fit().llf == pytest.approx(llf, abs=1e-3)
 
 
+def test_standard_errors_beside_empty_shares_are_those_of_the_parameters(late):
+    model = build(late[late["delta"] == 0.5], gm.hmm.dilemma_strategies(SIX, cooperate=1, defect=0), "C(r)")
+    res = model.fit(cov_type="jackknife", cov_kwds={"groups": "session"})
+    table, names = res.strategy_shares().xs("ALLD", level="state"), res.params.filter(like="ALLD").index
+    assert_allclose(table["std_err"], res.bse[names])
+    assert_allclose(table[["lower", "upper"]], res.conf_int().loc[names])
+
+
+def test_strategies_that_differ_only_for_other_subjects_get_a_joint_share(late):
+    own = late[(late["delta"] == 0.5) & (late["r"] == 40)]
+    with pytest.warns(gm.IdentificationWarning, match="differ only for subjects"):
+        res = build(own, gm.hmm.dilemma_strategies(cooperate=1, defect=0)).fit()
+    assert res.strategy_shares().loc["GRIM3 + TF3T", "std_err"] > 0 and res.share_table()[
+        "share"
+    ].sum() == pytest.approx(1)
+
+
 def test_a_sum_with_the_omitted_share_mirrors_the_rest(res):
     table = res.strategy_shares({"nice": ["GRIM", "TFT"]}).xs("nice", level="state")
     names = [f"pi(ALLD)[{cell}]" for cell in table.index]

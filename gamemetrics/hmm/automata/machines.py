@@ -46,7 +46,8 @@ class Machines:
         self.names, self.n_actions = list(names), len(actions)
         self._moves: list[tuple[int, int, Mapping[Any, int]]] = []
         modes: dict[Any, int] = {}
-        first, mode = [], []
+        first: list[int] = []
+        mode: list[int] = []
         for k, name in enumerate(names):
             rule, moves = rules.get(k), list[Mapping[Any, int]]([{}])
             plays = list[Any](range(len(positions[k])))

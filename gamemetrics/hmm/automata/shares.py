@@ -1,6 +1,7 @@
 """The shares of strategies and their sums, as tables and as a plot."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from gamemetrics.core.data import columns as col
 from gamemetrics.core.exceptions import listing, suggest
 from gamemetrics.core.output import plotting
 from gamemetrics.core.typing import Array
+from gamemetrics.hmm.automata.lookalikes import Lookalikes, find_lookalikes
 
 TITLE = "Strategy shares"
 
@@ -50,17 +52,15 @@ class ShareTables:
 
     def _arbitrary(self, weights: Array) -> Array:
         """By cell and column of ``weights``: whether the sum splits strategies that the data cannot tell apart."""
-        histories = self._share_cells()[0]
-        shares = self.model.tables(np.asarray(self.params))[histories]
-        split = np.zeros((len(histories), weights.shape[1]), dtype=bool)
-        for cell, members in self.model.lookalikes:
-            split[cell] |= (np.ptp(weights[members], axis=0) > 0) & (shares[cell, members].sum() > 0)
+        split = np.zeros((len(self._share_cells()[0]), weights.shape[1]), dtype=bool)
+        for alike in self._lookalikes:
+            split[alike.cell] |= (np.ptp(weights[alike.states], axis=0) > 0) & (alike.share > 0)
         return split
 
     def strategy_shares(self, sums: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Each strategy's share by cell, the omitted one included, with its standard error and interval.
 
-        Strategies that never prescribe differently in a cell have NaN there, and a row for their joint share.
+        Strategies that the data of a cell cannot tell apart have NaN there, and a row for their joint share.
 
         Parameters
         ----------
@@ -72,8 +72,8 @@ class ShareTables:
         states, (histories, cells) = self.model.states, self._share_cells()
         if sums is None:
             columns = dict(zip(states, np.eye(len(states)), strict=True))
-            for _, members in self.model.lookalikes:
-                columns.update(self._read_sums([states[k] for k in members]))
+            for alike in self._lookalikes:
+                columns.update(self._read_sums([states[k] for k in alike.states]) if alike.share > 0 else {})
         else:
             columns = self._read_sums(sums)
         weights = np.column_stack(list(columns.values()))
@@ -105,17 +105,9 @@ class ShareTables:
             stubs += [str(name), ""]
         return pd.DataFrame(rows, stubs, list(estimates.columns))
 
-    def lookalike_notes(self) -> list[str]:
-        """A sentence for each set of strategies that the data cannot tell apart."""
-        model, notes = self.model, []
-        for cell, members in model.lookalikes:
-            codes, names = model.cells("pi")
-            share = model.tables(np.asarray(self.params))[codes == cell][:, members].sum(axis=1).mean()
-            notes.append(
-                f"{' and '.join(str(model.states[k]) for k in members)} never prescribe differently in "
-                f"{f'the cell [{names[cell]}]' if names[cell] else 'these data'}; their joint share is {share:.4f}."
-            )
-        return notes
+    @cached_property
+    def _lookalikes(self) -> list[Lookalikes]:
+        return find_lookalikes(self.model, np.asarray(self.params))
 
     def plot_strategy_shares(self, ax: Any = None, sums: Any = None, alpha: float = 0.05) -> Any:
         """``strategy_shares`` as dots with intervals, a colour for each cell.

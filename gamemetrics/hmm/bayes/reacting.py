@@ -44,8 +44,8 @@ class ReactingSampler:
         flat, loglike, zero = own.ravel(), np.empty(1), np.zeros(1, dtype=np.intp)
         index = np.arange(own.size, dtype=np.intp)
         nothing_free = (zero[:0], zero, flat[:0], flat, index[None][:0], flat)
-        layout = (index[: len(own)], index.reshape(own.shape))
-        sampler = _sampler.Sampler(*self.situations.steps, *layout, *nothing_free, flat, self.generator)
+        (starts, symbols, k), layout = self.situations.steps, (index[: len(own)], index.reshape(own.shape))
+        sampler = _sampler.Sampler(starts, symbols, k, *layout, *nothing_free, flat, self.generator)
         sampler.run(zero, np.empty((1, own.size)), loglike)
         return np.asarray(sampler.visits), float(loglike[0]) + removed
 

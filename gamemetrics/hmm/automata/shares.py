@@ -70,15 +70,19 @@ class ShareTables:
             One minus the intervals' coverage.
         """
         states, (histories, cells) = self.model.states, self._share_cells()
-        if sums is None:
-            columns = dict(zip(states, np.eye(len(states)), strict=True))
-            for alike in self._lookalikes:
-                columns.update(self._read_sums([states[k] for k in alike.states]) if alike.share > 0 else {})
-        else:
-            columns = self._read_sums(sums)
+        columns = dict(zip(states, np.eye(len(states)), strict=True)) if sums is None else self._read_sums(sums)
+        # A joint share stands only where its parts do not, so that each cell still sums to 1.
+        applies: dict[Any, list[int]] = {}
+        for alike in self._lookalikes if sums is None else ():
+            if alike.share > 0:
+                joint = self._read_sums([states[k] for k in alike.states])
+                columns.update(joint)
+                applies.setdefault(next(iter(joint)), []).append(alike.cell)
         weights = np.column_stack(list(columns.values()))
-        table = self._share_spread(weights, histories, alpha)
-        table.loc[self._arbitrary(weights).ravel()] = np.nan
+        table, blank = self._share_spread(weights, histories, alpha), self._arbitrary(weights)
+        for label, own in applies.items():
+            blank[:, list(columns).index(label)] = ~np.isin(np.arange(len(cells)), own)
+        table.loc[blank.ravel()] = np.nan
         labels = pd.Index(list(columns), name="state", tupleize_cols=False)
         return table.set_axis(
             pd.MultiIndex.from_product([pd.Index(cells, name="cell"), labels]) if cells[0] else labels
@@ -100,7 +104,8 @@ class ShareTables:
         table, rows, stubs = self.strategy_shares(), [], []
         estimates, errors = self._by_cell(table, "estimate"), self._by_cell(table, "std_err")
         for name, own, spread in zip(estimates.index, estimates.to_numpy(), errors.to_numpy(), strict=True):
-            rows.append(["joint" if np.isnan(share) else f"{share:.4f}" if share > 1e-10 else "0" for share in own])
+            blank = "joint" if name in self.model.states else ""
+            rows.append([blank if np.isnan(share) else f"{share:.4f}" if share > 1e-10 else "0" for share in own])
             rows.append([f"({se:.4f})" if se > 0 and x > 1e-10 else "" for x, se in zip(own, spread, strict=True)])
             stubs += [str(name), ""]
         return pd.DataFrame(rows, stubs, list(estimates.columns))

@@ -11,7 +11,7 @@ if len(sys.argv) > 1:
     data = data[data.groupby("subject").cumcount() + 2 - data["round"] >= 111]  # matches from the 111th round on
 else:
     print("No folder was given, so these data are simulated.\n")
-    data = gm.datasets.hmm.load_dilemma_example()
+    data = gm.datasets.load_dilemma_example()
 
 states = gm.hmm.dilemma_strategies(["ALLD", "ALLC", "GRIM", "TFT", "WSLS", "T2"], cooperate=1, defect=0)
 design = {"subject": "subject", "match": "match", "period": "round", "opponent_action": "other_coop"}

@@ -146,9 +146,8 @@ class Layout:
                 parameters.append(Parameter(self.names[i], 0.1, bounds, (0, 1), (0.02, 0.3), 0.1, follows=True))
                 continue
             off = float(self._known[i]) if family == "P" else None
-            parameters.append(
-                Parameter(self.names[i], 0.0, (0, 1), scale=_SCALES[family], follows=family != "B", off=off)
-            )
+            kind: dict[str, Any] = {"follows": family != "B", "drawn_once": family == "pi"}
+            parameters.append(Parameter(self.names[i], 0.0, (0, 1), scale=_SCALES[family], off=off, **kind))
         rows = [row for row in self.rows if row.members[0] not in self.trembles.values()]
         shares = [Shares(tuple(self.names[i] for i in row.members), self.names[row.rest]) for row in rows]
         return parameters, shares

@@ -132,3 +132,25 @@ def test_a_saved_jackknife_keeps_its_degrees_of_freedom(tmp_path):
     res = linear.jackknife("arm + age")
     res.save(tmp_path / "fit", remove_data=True)
     assert gm.load(tmp_path / "fit").test_equality().pvalue == res.test_equality().pvalue
+
+
+def test_free_parameters_follow_a_move_off_the_bound():
+    """With a bound that only just binds, the delta method gives the errors of the fit without it."""
+    free = sticky.build().fit()
+    res = sticky.build(bounds={"stay": (None, free.params["stay"] - 1e-4)}).fit()
+    function = lambda params: [params["level[a]"], params["level[a]"] + params["stay"]]  # noqa: E731
+    assert res.at_bound == ["stay"]
+    assert_allclose(res.delta_method(function)["std_err"], free.delta_method(function)["std_err"], rtol=2e-3)
+
+
+def test_clusters_that_all_lack_a_strategy_leave_it_a_short_interval_however_long_they_play():
+    rows = [(g, 10 * g + i, t, int(t % 7 == i)) for g in range(4) for i in range(10) for t in range(10 + 20 * g)]
+    data = pd.DataFrame(rows, columns=["group", "subject", "period", "y"])
+    states = {"keen": {0: 0.1, 1: 0.9}, "shy": {0: 0.9, 1: 0.1}}
+    model = gm.HMMStrategy.from_formula(
+        "y ~ 1", data, states=states, transitions="none", subject="subject", period="period"
+    )
+    res = model.fit(cov_type="jackknife", cov_kwds={"groups": "group"})
+    assert res.degrees_of_freedom().item() == pytest.approx(3)
+    upper = stats.t.isf(0.025, 3) / (40 + np.sqrt(40**2 + 40 * 1.96**2)) * 1.96
+    assert_allclose(res.conf_int().loc["pi(keen)"], [0, upper], rtol=1e-3)

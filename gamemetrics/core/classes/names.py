@@ -65,7 +65,7 @@ def expand(pooled: ParameterMap, n_classes: int, vary: Any, rhs: str) -> Expansi
         for group in pooled.shares
         for k in (classes if own & set(group.members) else [0])
     ]
-    sizes = [Parameter(f"{SHARE}({k + 1})", 1 / n_classes, (0, 1), scale=0.5) for k in classes[:-1]]
+    sizes = [Parameter(f"{SHARE}({k + 1})", 1 / n_classes, (0, 1), scale=0.5, drawn_once=True) for k in classes[:-1]]
     formulas = {called(name, k): text for name, text in pooled.formulas.items() if name in free for k in classes}
     if isinstance(vary, Mapping | list | tuple) and SHARE in vary:
         formulas.update(formulas_by_parameter({SHARE: vary[SHARE]} if isinstance(vary, Mapping) else SHARE, sizes, rhs))

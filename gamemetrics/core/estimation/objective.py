@@ -110,7 +110,10 @@ class Objective(Likelihood):
         free = {slot.parameter for slot in parameters.free_slots}
         for s, parameter in enumerate(parameters.declared):
             if parameter.name in free and not by_row[s]:
-                moves = np.outer(sizes / parameter.scale, np.arange(len(by_row)) == s)
+                moves = np.outer(
+                    (np.ones(len(sizes)) if parameter.drawn_once else sizes) / parameter.scale,
+                    np.arange(len(by_row)) == s,
+                )
                 blocks.append((parameters.chain(params, moves, history[first]), codes[first]))
         return blocks
 

@@ -27,34 +27,42 @@ def off_bound_covariance(fit: Fit, clusters: Clusters | None, is_likelihood: boo
     """
     extra = np.zeros_like(found)
     for piece, positions, own in fit.split(clusters):
-        params, curvature = piece.estimate.params, piece.estimate.curvature
+        params, block = piece.estimate.params, np.ix_(positions, positions)
         region = piece.likelihood.region.around(params)
-        if curvature is None or not (inward := inward_directions(region, params)).size:
+        if piece.estimate.curvature is None or not (inward := inward_directions(region, params)).size:
             continue
-        local = piece.likelihood.tuned(params)
         with np.errstate(all="ignore"):
-            bends = -differentiate(local.gradient, params, inward, region)
-            # The free parameters follow, as on the profile likelihood.
-            paths = inward - curvature.inverse() @ bends
-            units = local.independent_scores(params) @ paths
-            # On a bound the likelihood need not be concave, and the outer product then stands in.
-            information = np.maximum((paths * bends).sum(axis=0), len(units) * units.var(axis=0) / 4)
-            slope = np.abs(local.gradient(params) @ inward)
-            variance = is_likelihood * (_Z / (slope + np.sqrt(slope**2 + information * _Z**2))) ** 2
-            if own is not None:
-                variance = np.fmax(variance, _between_clusters(piece, own, inward, paths) / information**2)
-        for move, total in zip(inward.T, np.nan_to_num(variance, posinf=0), strict=True):
-            reading = move / region.scale**2 / np.sum((move / region.scale) ** 2)
-            already = reading @ found[np.ix_(positions, positions)] @ reading
-            extra[np.ix_(positions, positions)] += max(total - already, 0) * np.outer(move, move)
+            paths, variances = _moves(piece, own, region, inward, is_likelihood)
+        for move, path, total in zip(inward.T, paths.T, variances, strict=True):
+            if np.isfinite(total) and np.isfinite(path).all():
+                reading = move / region.scale**2 / np.sum((move / region.scale) ** 2)
+                extra[block] += max(total - reading @ found[block] @ reading, 0) * np.outer(path, path)
     return extra
 
 
-def _between_clusters(fit: Fit, clusters: Clusters, inward: Array, paths: Array) -> Array:
-    """The variance of the score along each path, whose mean is not 0 on a bound."""
-    params = fit.estimate.params
-    scores = clusters.total(fit.likelihood.scores(params, clusters.by_row)) @ paths
+def _moves(
+    fit: Fit, clusters: Clusters | None, region: Region, inward: Array, is_likelihood: bool
+) -> tuple[Array, Array]:
+    """Each move with the free parameters following as on the profile likelihood, and its variance."""
+    assert fit.estimate.curvature is not None
+    params, local = fit.estimate.params, fit.likelihood.tuned(fit.estimate.params)
+
+    def scores(at: Array) -> Array:
+        return local.gradient(at)[None] if clusters is None else clusters.total(local.scores(at, clusters.by_row))
+
+    here, bends = scores(params), -differentiate(scores, params, inward, region)
+    paths = inward - fit.estimate.curvature.inverse() @ bends.sum(axis=0)
+    observed, units = (paths * bends).sum(axis=1), local.independent_scores(params) @ paths
+    # On a bound the likelihood need not be concave, and the outer product then stands in.
+    information = np.maximum(observed.sum(axis=0), len(units) * units.var(axis=0) / 4)
+    slope = np.abs(here.sum(axis=0) @ inward)
+    variance = is_likelihood * (_Z / (slope + np.sqrt(slope**2 + information * _Z**2))) ** 2
+    if clusters is None:
+        return paths, variance
     factors = fit.likelihood.design_factors(params, clusters)
-    shares = np.sum([group_sums((rows @ inward) ** 2, codes, len(clusters)) for rows, codes in factors], axis=0)
-    shares = shares / shares.sum(axis=0)
-    return ((scores - shares * scores.sum(axis=0)) ** 2 / (1 - shares)).sum(axis=0)
+    leverage = np.sum([group_sums((rows @ inward) ** 2, codes, len(clusters)) for rows, codes in factors], axis=0)
+    leverage /= leverage.sum(axis=0)
+    # The scores do not sum to 0 here, so each cluster's is taken where the Newton step ends.
+    share = np.where(information == observed.sum(axis=0), observed / information, leverage)
+    residuals = here @ paths - share * (here @ paths).sum(axis=0)
+    return paths, np.fmax(variance, (residuals**2 / (1 - leverage)).sum(axis=0) / information**2)

@@ -63,6 +63,8 @@ class Covariance:
             free = matrix @ self.held
             free[np.abs(free) < 1e-10 * (np.abs(matrix) @ np.abs(self.held))] = 0
             matrix = matrix - free @ np.linalg.lstsq(free, matrix, rcond=1e-10)[0]
+        else:
+            matrix = matrix * ((matrix != 0) @ self.one_sided)[:, None]
         return plain + matrix @ self.off_bounds @ matrix.T
 
     @classmethod

@@ -30,6 +30,7 @@ class Parameter:
     follows : whether it follows the formula's right side unless ``vary`` says otherwise.
     held : a value at which this variant of the model holds it.
     off : the value it has, in effect, in variants that lack it. Likelihood-ratio tests use this.
+    drawn_once : whether it is the chance of something drawn once, so that a long history tells no more.
     """
 
     name: str
@@ -42,6 +43,7 @@ class Parameter:
     follows: bool = False
     held: float | None = None
     off: float | None = None
+    drawn_once: bool = False
 
     @property
     def domain(self) -> tuple[float, float]:

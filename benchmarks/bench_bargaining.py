@@ -4,7 +4,7 @@ import tracemalloc
 import warnings
 from functools import partial
 
-from benchmarks.baseline_bargaining import NumPyBargaining
+from benchmarks.baselines.bargaining import NumPyBargaining
 from benchmarks.harness import Ratio, seconds, speedup
 from gamemetrics.bargaining import frechette
 from gamemetrics.core.estimation.mixing import even_rule

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 import gamemetrics as gm
-from benchmarks import baseline_ewa
+from benchmarks.baselines import ewa as baseline_ewa
 from benchmarks.harness import Ratio, in_new_process, in_turns, seconds, speedup
 
 # The two games of Cason, Friedman and Hopkins (2010), in points.

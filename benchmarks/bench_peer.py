@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 
 import gamemetrics as gm
-from benchmarks import baseline_peer
+from benchmarks.baselines import peer as baseline_peer
 from benchmarks.harness import Ratio, in_new_process, seconds, speedup
 from gamemetrics.core.estimation.objective import Objective
 from gamemetrics.peer import _kernel

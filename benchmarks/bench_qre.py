@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import gamemetrics as gm
-from benchmarks import baseline_qre
+from benchmarks.baselines import qre as baseline_qre
 from benchmarks.harness import Ratio, in_new_process, in_turns, seconds, speedup
 
 COLUMNS = {"role": "role", "count": "count"}

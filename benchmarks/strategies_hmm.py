@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import gamemetrics as gm
-from benchmarks.baseline_hmm import expectation_maximization
+from benchmarks.baselines.hmm import expectation_maximization
 from benchmarks.harness import Ratio, seconds, speedup
 
 SHARES = {"ALLD": 0.4, "ALLC": 0.1, "GRIM": 0.2, "TFT": 0.3}

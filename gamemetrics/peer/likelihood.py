@@ -15,8 +15,8 @@ from gamemetrics.core.estimation.objective import Objective
 from gamemetrics.core.model import PanelModel
 from gamemetrics.core.results import Results
 from gamemetrics.core.typing import Array, Kernel
-from gamemetrics.peer import identification
 from gamemetrics.peer.ascent import ascend, outer_products
+from gamemetrics.peer.checks import identification
 from gamemetrics.peer.data import Sample
 from gamemetrics.peer.draws import Draws
 from gamemetrics.peer.equation import INDEX, Chain, Equation

@@ -13,7 +13,8 @@ from gamemetrics.core.exceptions import check_count, check_option, plain
 from gamemetrics.core.model import PanelModel
 from gamemetrics.core.parallel import root_seed
 from gamemetrics.core.typing import Array, Columns
-from gamemetrics.peer import accuracy, identification, limits
+from gamemetrics.peer import accuracy
+from gamemetrics.peer.checks import identification, limits
 from gamemetrics.peer.data import Sample
 from gamemetrics.peer.draws import DEFAULT_DRAWS
 from gamemetrics.peer.equation import Equation

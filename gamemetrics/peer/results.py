@@ -15,7 +15,8 @@ from gamemetrics.core.exceptions import (
 )
 from gamemetrics.core.output import plotting
 from gamemetrics.core.results import PanelResults
-from gamemetrics.peer import accuracy, first_period, identification, limits
+from gamemetrics.peer import accuracy
+from gamemetrics.peer.checks import first_period, identification, limits
 from gamemetrics.peer.margins import MarginalEffects
 
 # An error of a quarter of a standard error adds 6% to the mean squared error.

@@ -13,7 +13,7 @@ from gamemetrics.core.data.source import Source
 from gamemetrics.core.exceptions import check_count, check_option
 from gamemetrics.core.parameters.declarations import draw_values, read_treatments
 from gamemetrics.core.typing import Array
-from gamemetrics.peer.limits import refuse_large_design
+from gamemetrics.peer.checks.limits import refuse_large_design
 from gamemetrics.peer.model import PeerProbitGHK
 
 #: The true values in the Monte Carlo study of Liu, Kagel and Lee. Their Polya model adds a discount of 0.7.

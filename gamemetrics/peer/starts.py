@@ -13,7 +13,7 @@ from scipy import special
 
 from gamemetrics.core.parameters.mapping import ParameterMap
 from gamemetrics.core.typing import Array
-from gamemetrics.peer import identification
+from gamemetrics.peer.checks import identification
 from gamemetrics.peer.equation import Equation
 
 

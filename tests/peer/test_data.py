@@ -11,7 +11,7 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import PerfectSeparationError
 
 import gamemetrics as gm
-from gamemetrics.peer import limits
+from gamemetrics.peer.checks import limits
 from tests.peer.twin import GROUPS
 
 DATA = gm.peer.simulate(n_periods=6, n_groups=8, seed=5)

@@ -8,7 +8,7 @@ from scipy import special
 
 from gamemetrics.core.exceptions import is_number
 from gamemetrics.core.typing import Array
-from gamemetrics.peer.identification import probit_terms
+from gamemetrics.peer.checks.identification import probit_terms
 
 
 @dataclass

@@ -15,8 +15,8 @@ from gamemetrics.core.estimation.objective import Objective
 from gamemetrics.core.exceptions import quietly
 from gamemetrics.core.inference.score_test import score_test
 from gamemetrics.core.typing import Array
+from gamemetrics.peer.checks.identification import SeparationError
 from gamemetrics.peer.data import FIRST_PERIOD
-from gamemetrics.peer.identification import SeparationError
 
 # A fit warns below this p-value. With two dozen subjects the test rejects about twice as often as it should.
 LEVEL = 0.005

@@ -1,0 +1,1 @@
+"""What a fit checks: its size, identification, and the first period."""

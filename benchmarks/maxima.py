@@ -112,7 +112,9 @@ def false_alarms(reps: int = 40) -> None:
 
     for case in CASES:
         if case.name in ("ewa", "hmm", "hmm-estimated", "peer-quadrature", "bargaining", "qre"):
-            said = [fit(case.results.model.rebuild(case.results.simulate(seed)))[1] for seed in range(reps)]
+            # If only one state's transitions vary, the two labellings are different models, and true rivals.
+            res = case.model.rebuild(vary=None).fit() if case.name == "hmm-estimated" else case.results
+            said = [fit(res.model.rebuild(res.simulate(seed)))[1] for seed in range(reps)]
             print(f"{case.name}: {sum(map(bool, said))} of {reps} simulated fits warn", flush=True)
 
 

@@ -181,7 +181,7 @@ def _jackknife(fit: Fit, request: Request, result: Covariance) -> None:
     result.matrix = change.T @ change
     result.welch = Welch(change, blocks, strata, np.ones(n) if request.sizes is None else request.sizes, method)
     if options.get("refit") is not False and fit.estimate.curvature is not None:
-        result.held = fit.estimate.curvature.basis
+        result.held = np.ascontiguousarray(fit.estimate.curvature.basis)
 
     def named(which: Any) -> str:
         return f"{clusters.name} {listing(clusters.labels[g] for g in np.unique(which))}"

@@ -72,7 +72,8 @@ def leverages(factors: list[tuple[Array, Array]], n_clusters: int) -> list[Lever
             total = information.sum(axis=0)
             size = np.sqrt(np.diag(total))
             values, vectors = np.linalg.eigh(total / np.outer(size, size))
-            root = vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12]) / size[:, None]
+            # In the order in which a saved file holds it, so that a loaded fit rounds alike.
+            root = np.ascontiguousarray(vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12]) / size[:, None])
             found.append(Leverage(columns[block == b], root, root.T @ information @ root))
     return found
 

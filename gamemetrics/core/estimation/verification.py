@@ -16,6 +16,7 @@ from gamemetrics.core.typing import Array
 # Squared lengths of the Newton step, in standard errors.
 _EXACT, _CLOSE_ENOUGH = 1e-10, 1e-5
 _NEWTON_STEPS = 40
+_NEGLIGIBLE_SLOPE = 1e-4
 # A probe stops short of the origin, where a flat ray such as a ratio of two weights would end.
 _BACK = 0.99
 
@@ -51,7 +52,7 @@ def finish(likelihood: Likelihood, params: Array, budget: int) -> Estimate:
             better = better if released is None else released
         if better is None or steps >= budget:
             problem = ""
-            if distance > _CLOSE_ENOUGH or released is not None:
+            if (distance > _CLOSE_ENOUGH and not _level(curvature, gradient, region)) or released is not None:
                 problem = "the gradient is not zero"
             elif not curvature.concave:
                 problem = "the Hessian is not negative definite"
@@ -77,6 +78,12 @@ def finish(likelihood: Likelihood, params: Array, budget: int) -> Estimate:
         runaway |= np.isin(names, estimate.diverging)
     estimate = estimate.with_diverging([names[j] for j in np.flatnonzero(runaway)])
     return with_bounds(estimate, names, whole)
+
+
+def _level(curvature: Curvature, gradient: Array, region: Region) -> bool:
+    """Whether only a negligible slope along flat directions is left. Its Newton step is long even so."""
+    along = np.abs(curvature.degenerate.T @ (gradient * region.scale)).max(initial=0)
+    return curvature.concave and gradient @ curvature.inverse() @ gradient < _CLOSE_ENOUGH and along < _NEGLIGIBLE_SLOPE
 
 
 def with_bounds(estimate: Estimate, names: list[str], region: Region) -> Estimate:

@@ -20,6 +20,7 @@ from gamemetrics.core.exceptions import (
     IdentificationWarning,
     InferenceWarning,
     IntegrationWarning,
+    MissingDataWarning,
     warn,
 )
 from gamemetrics.core.hypotheses import Inference
@@ -29,6 +30,7 @@ from gamemetrics.core.output import fit_summary, storage
 from gamemetrics.core.output.forecast import Forecast, forecast
 from gamemetrics.core.output.tables import Summary, Summary2
 from gamemetrics.core.typing import Array
+from gamemetrics.games.anonymous import HoldsCodeError
 
 Results = TypeVar("Results", bound="PanelResults")
 
@@ -62,7 +64,10 @@ class _WithoutData:
         self.data = SimpleNamespace(param_names=names, wrap_output=lambda values, how: pd.Series(values, names))
 
     def __getattr__(self, name: str) -> Any:
-        raise _Unavailable("This needs the data, which remove_data discarded. Save with remove_data=False.")
+        raise _Unavailable(
+            "This needs the data, which remove_data discarded. Save with remove_data=False or, if the game is Python "
+            "code, which no file holds, build the model again."
+        )
 
 
 class PanelResults(Inference, GenericLikelihoodModelResults):
@@ -380,7 +385,20 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
             "extras": self.extras,
             "cache": {} if has_data else self._cache,
         }
-        return storage.pack(self.facts["model"], content)
+        try:
+            return storage.pack(self.facts["model"], content)
+        except HoldsCodeError as error:
+            warn(
+                f"{error} So the estimates, their covariance and the summary are saved without the game and the table. "
+                "To predict or refit later, build the model again. save(remove_data=True) does the same quietly.",
+                MissingDataWarning,
+            )
+            return self._without_data().to_state()
+
+    def _without_data(self) -> "PanelResults":
+        copy = type(self)(self.model, self.estimate, self.covariance, self.use_t, self.facts, self.extras, self._cache)
+        copy.remove_data()
+        return copy
 
     @classmethod
     def from_state(cls, model_class: Any, model: Any, content: dict[str, Any]) -> Any:
@@ -395,13 +413,7 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the results, with their table unless ``remove_data``, to a path or binary file."""
-        saved = self
-        if remove_data:
-            saved = type(self)(
-                self.model, self.estimate, self.covariance, self.use_t, self.facts, self.extras, self._cache
-            )
-            saved.remove_data()
-        storage.save(saved.to_state(), fname)
+        storage.save((self._without_data() if remove_data else self).to_state(), fname)
 
     @classmethod
     def load(cls, fname: Any) -> Any:

@@ -19,7 +19,15 @@ from gamemetrics.core.parallel import root_seed
 from gamemetrics.core.typing import Array, Columns
 from gamemetrics.cyclic import limits, subjects
 from gamemetrics.cyclic.data import Series
-from gamemetrics.cyclic.frequencies import Pools, Sample, block_totals, clustered_root, independent_root, tally
+from gamemetrics.cyclic.frequencies import (
+    Pools,
+    Sample,
+    Utilities,
+    block_totals,
+    clustered_root,
+    independent_root,
+    tally,
+)
 from gamemetrics.cyclic.inequalities import Inequalities
 from gamemetrics.cyclic.results import InequalityResults
 from gamemetrics.cyclic.selection import Selection
@@ -68,10 +76,16 @@ class InequalityTest(Generic[Results]):
         self._source, self._has_subjects = source, subject is not None
         panel = Panel(source.table, subject, period, histories=False)
         self._series = Series(panel, source.outcome, games, game_by, role, count, missing)
-        self._tables, self._utility = self._series.tables(risk_aversion, utility)
+        self._games, self._utility = self._series.utilities(risk_aversion, utility)
         self._blocks = self._read_roles(roles)
         total = float(self._series.sizes.sum())
         self.nobs = int(total) if total.is_integer() else total
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # Release 0.1.0 held all games' utilities in one array.
+        if "_tables" in state:
+            self._games = [*map(Utilities, self._series.forms, vars(self).pop("_tables"))]
 
     @classmethod
     def from_formula(
@@ -203,7 +217,7 @@ class InequalityTest(Generic[Results]):
         root, pools = (
             self._clustered(ways) if ways else (independent_root(form, series.frequencies, series.sizes), None)
         )
-        sample = Sample(form, self._tables, series.frequencies, root, float(series.sizes.mean()))
+        sample = Sample(self._games, series.frequencies, root, float(series.sizes.mean()))
         roles, use_t = self._inequalities(sample, self._blocks), bool(ways) if use_t is None else bool(use_t)
         facts = {
             "outcome": str(self._source.outcome),
@@ -259,7 +273,7 @@ class InequalityTest(Generic[Results]):
         views = subjects.read_beliefs(self._series, self._source, self._blocks, beliefs, opponent_action, elicited)
         tests, left_out = subjects.run(
             self._series,
-            self._tables,
+            self._games,
             self._inequalities,
             partial(self._check_size, selection),
             views,
@@ -297,7 +311,7 @@ class InequalityTest(Generic[Results]):
         options["seed"], fits = root_seed(options.get("seed", 0)), {}
         for r in values:
             test = copy.copy(self)
-            test._tables, test._utility = self._series.tables(r, None)
+            test._games, test._utility = self._series.utilities(r, None)
             fits[float(r)] = test.fit(**options) if beliefs is None else test.fit_by_subject(beliefs, **options)
         return QRERiskProfile(fits, self.results_class.title, beliefs)
 

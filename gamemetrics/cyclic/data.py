@@ -10,13 +10,13 @@ from gamemetrics.core.data.panel import Panel
 from gamemetrics.core.data.seats import read_seats
 from gamemetrics.core.exceptions import checked_number, listing
 from gamemetrics.core.typing import Array
-from gamemetrics.cyclic.frequencies import block_totals, tally
+from gamemetrics.cyclic.frequencies import Utilities, block_totals, tally
 from gamemetrics.games import Game
 from gamemetrics.games.forms import Form
 
 
-def _aligned(games: Any) -> dict[Any, Game]:
-    """The games with their roles and actions in the order of the first."""
+def _aligned(games: Any, has_roles: bool) -> dict[Any, Game]:
+    """The games with their roles and actions in the order of the first. Without roles, groups may differ in size."""
     if isinstance(games, Game) or (isinstance(games, Mapping) and len(games) == 1):
         raise ValueError(
             "The test needs at least two games: with a single game, some noise makes any play a quantal response "
@@ -29,6 +29,13 @@ def _aligned(games: Any) -> dict[Any, Game]:
     for label, game in games.items():
         if (game.roles, game.actions) == (first.roles, first.actions):
             continue
+        if not has_roles and first.is_symmetric and game.is_symmetric and game.actions[0] == first.actions[0]:
+            continue
+        if (game.aggregate or first.aggregate) and not has_roles:
+            raise ValueError(
+                f"Games {name!r} and {label!r} list different actions: {listing(first.actions[0])} and "
+                f"{listing(game.actions[0])}. Give all games the same actions, in the same order."
+            )
         if set(game.roles) != set(first.roles):
             raise ValueError(
                 f"Games {name!r} and {label!r} have different roles: {list(first.roles)} and {list(game.roles)}. The "
@@ -52,7 +59,7 @@ class Series:
 
     Attributes
     ----------
-    form, forms : the layout that the games share, and each game's.
+    form, forms : the blocks and actions that the games share, and each game's.
     entry, weight : each row's ``game * form.n + strategy``, and its number of choices (0 if missing).
     frequencies, sizes : by game, each strategy's frequency and each block's number of choices.
     """
@@ -61,7 +68,7 @@ class Series:
         self, panel: Panel, outcome: Any, games: Any, game_by: Any, role: Any, count: Any, missing: str
     ) -> None:
         self.panel = panel
-        self.seats = seats = read_seats(panel, None, _aligned(games), game_by, role)
+        self.seats = seats = read_seats(panel, None, _aligned(games, role is not None), game_by, role)
         self.labels = seats.labels
         self.forms = [
             Form.of(game, role is not None, label) for game, label in zip(seats.games, seats.labels, strict=True)
@@ -93,20 +100,19 @@ class Series:
             return self.panel.coded(column, keyword, game.actions[0], "an action of the games")
         return self.seats.actions(self.panel, column, keyword, seats)
 
-    def tables(self, risk_aversion: Any, utility: Callable[[Any], Any] | None) -> tuple[Array, str]:
-        """Centred utilities (game x block x cell), and the utility function in words."""
-        blocks = np.tile(np.arange(self.form.n_blocks), len(self.forms))
-        if utility is not None:
-            if risk_aversion is not None:
-                raise ValueError("Pass risk_aversion= or utility=, not both.")
-            if not callable(utility):
-                raise TypeError(f"utility takes a function of the payoffs, such as np.sqrt, not {utility!r}.")
-            tables, name = np.vstack([form.transformed(utility) for form in self.forms]), "user's function"
-        elif risk_aversion is None or checked_number("risk_aversion", risk_aversion) == 0:
-            tables, name = np.vstack([form.payoffs for form in self.forms]), "risk neutral"
-        else:
-            for form in self.forms:
+    def utilities(self, risk_aversion: Any, utility: Callable[[Any], Any] | None) -> tuple[list[Utilities], str]:
+        """Each game's centred utilities, and the utility function in words."""
+        if utility is None and (risk_aversion is None or checked_number("risk_aversion", risk_aversion) == 0):
+            return [Utilities(form, form.regrets) for form in self.forms], "risk neutral"
+        forms, blocks = [form.for_utilities for form in self.forms], np.arange(self.form.n_blocks)
+        if utility is None:
+            for form in forms:
                 form.check_risk_aversion(risk_aversion)
-            tables = np.vstack([form.common_tables(risk_aversion) for form in self.forms])
-            name = f"CRRA, r = {risk_aversion:g}"
-        return self.form.centred(tables, blocks).reshape(len(self.forms), self.form.n_blocks, -1), name
+            return [
+                Utilities(form, form.common_tables(risk_aversion)) for form in forms
+            ], f"CRRA, r = {risk_aversion:g}"
+        if risk_aversion is not None:
+            raise ValueError("Pass risk_aversion= or utility=, not both.")
+        if not callable(utility):
+            raise TypeError(f"utility takes a function of the payoffs, such as np.sqrt, not {utility!r}.")
+        return [Utilities(form, form.centred(form.transformed(utility), blocks)) for form in forms], "user's function"

@@ -1,6 +1,7 @@
 """Choice frequencies in a series of games, and their sampling covariance."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,24 +11,42 @@ from gamemetrics.games.forms import Form
 
 
 @dataclass
+class Utilities:
+    """One game, with each block's centred table."""
+
+    form: Form
+    tables: Array
+
+    @cached_property
+    def spreads(self) -> list[float]:
+        """The size of each table."""
+        return np.abs(self.tables).max(axis=1).tolist()
+
+
+@dataclass
 class Sample:
     """What a test needs.
 
     Attributes
     ----------
-    form : the layout that all the games share.
-    tables : centred utilities, game x block x cell.
+    games : each game's utilities. Their forms have the same blocks and actions.
     frequencies : game x strategies.
     root : game x strategies x directions. Its product with its transpose is the frequencies' covariance.
         Each game has the same number of directions, in order, which move only the games of its pool.
     size : the mean number of choices per game and role.
     """
 
-    form: Form
-    tables: Array
+    games: list[Utilities]
     frequencies: Array
     root: Array
     size: float
+
+    @cached_property
+    def expected(self) -> tuple[Array, Array]:
+        """Expected utilities (game x block x action), and their derivatives in the frequencies."""
+        blocks = np.arange(len(self.games[0].tables))
+        parts = [g.form.expected(g.tables, blocks, own) for g, own in zip(self.games, self.frequencies, strict=True)]
+        return np.array([u for u, _ in parts]), np.array([slopes for _, slopes in parts])
 
 
 @dataclass

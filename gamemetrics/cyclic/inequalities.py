@@ -9,7 +9,6 @@ from gamemetrics.core.typing import Array
 from gamemetrics.cyclic import _kernel
 from gamemetrics.cyclic.cycles import list_cycles
 from gamemetrics.cyclic.frequencies import Sample
-from gamemetrics.games.forms import spread
 
 # Slacks and standard errors below this, relative to their scale, are rounding error.
 ROUNDING = 1e-10
@@ -67,11 +66,11 @@ class Role:
     """A role's frequencies ``p`` and expected utilities ``u``, both game x action."""
 
     def __init__(self, sample: Sample, block: int) -> None:
-        form, tables = sample.form, np.ascontiguousarray(sample.tables[:, block])
-        self.sample, self.own, self.spread = sample, form.span(block), spread(tables)
-        u, slopes = form.expected(tables, np.full(len(tables), block), sample.frequencies)
-        self.p, self.u = sample.frequencies[:, self.own], u[:, : form.sizes[block]]
-        self._slopes = slopes[:, : form.sizes[block]]
+        form, (u, slopes) = sample.games[0].form, sample.expected
+        self.sample, self.own = sample, form.span(block)
+        self.spread = max(game.spreads[block] for game in sample.games) or 1.0
+        self.p, self.u = sample.frequencies[:, self.own], u[:, block, : form.sizes[block]]
+        self._slopes = slopes[:, block, : form.sizes[block]]
 
     def weights(self) -> Array:
         """What game m's play gains in m over what it would earn in game k. A cycle's sum is its slack."""

@@ -29,7 +29,7 @@ class QRECyclicTest(InequalityTest[QRECyclicTestResults]):
     exog : array-like
         Each choice's game.
     games : dict of Game
-        Two or more games by label, with the same roles and actions.
+        Two or more games by label, with the same roles and actions. Symmetric games may differ in group size.
     role : column, optional
         Symmetric games need none.
     count : column, optional
@@ -93,7 +93,7 @@ class QRECyclicTest(InequalityTest[QRECyclicTestResults]):
             ``role``, ``cycle`` and ``slack``. It is empty if and only if every inequality holds.
         """
         series, rows = self._series, []
-        sample = Sample(series.form, self._tables, series.frequencies, np.empty(0), np.nan)
+        sample = Sample(self._games, series.frequencies, np.empty(0), np.nan)
         for block in self._blocks:
             role = Role(sample, block)
             weights = role.weights()

@@ -1,6 +1,7 @@
 """Tests of one subject at a time, against three kinds of belief."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from gamemetrics.core.parallel import replication_seed
 from gamemetrics.core.typing import Array
 from gamemetrics.cyclic import selection
 from gamemetrics.cyclic.data import Series
-from gamemetrics.cyclic.frequencies import Sample, block_totals, independent_root
+from gamemetrics.cyclic.frequencies import Sample, Utilities, block_totals, independent_root
 from gamemetrics.cyclic.inequalities import Inequalities
 from gamemetrics.cyclic.selection import Selection
 from gamemetrics.games.forms import Form
@@ -53,7 +54,7 @@ def read_beliefs(
     for kind, keyword, value in (("opponents", "opponent_action", opponent_action), ("elicited", "elicited", elicited)):
         if (beliefs == kind) != (value is not None):
             raise ValueError(f"beliefs={kind!r} and {keyword}= go together. Pass both or neither.")
-    form, role, n_seats = series.form, series.seats.role, series.form.game.n_roles
+    form, role, n_seats = series.form, series.seats.role, max(game.n_roles for game in series.seats.games)
     own = series.entry % form.n - form.edges[role]
     rows_of = [np.flatnonzero((role == block) & (series.weight > 0)) for block in range(form.n_blocks)]
     if beliefs == "self":
@@ -62,7 +63,7 @@ def read_beliefs(
             view.add_choices(block, rows, own)
         return [view]
     # Without roles a subject's opponents are a block apart from the subject.
-    split = form if form.n_blocks == n_seats else Form(form.game, [0] + [1] * (n_seats - 1))
+    split = max(series.forms, key=lambda each: each.game.n_roles).apart()
     views = [View(series, split, [block]) for block in blocks]
     columns = [] if opponent_action is None else col.as_names(source.adopt("opponent_action", opponent_action))
     if beliefs == "opponents" and len(columns) != n_seats - 1:
@@ -104,7 +105,7 @@ def _stated(series: Series, elicited: Any, role: Any, actions: tuple[Any, ...], 
 
 def run(
     series: Series,
-    tables: Array,
+    utilities: list[Utilities],
     inequalities: Callable[[Sample, Sequence[int]], list[Inequalities]],
     check_size: Callable[[int], None],
     views: list[View],
@@ -115,7 +116,9 @@ def run(
     labels, roles = list(series.panel.subject_labels), series.form.roles
     rows, keys, left_out = [], [], {}
     for view in views:
-        sizes = block_totals(view.form, view.sums)
+        sizes, played_games = block_totals(view.form, view.sums), utilities
+        if view.form.n_blocks > series.form.n_blocks:
+            played_games = [Utilities(game.form.apart(), game.tables) for game in utilities]
         complete = np.asarray((sizes > 0).all(axis=2))
         check_size(max(int(complete.sum(axis=1).max()), 2))
         enough = complete.sum(axis=1) >= 2
@@ -129,7 +132,9 @@ def run(
             size = sizes[s, games][:, view.form.block]
             means, products = view.sums[s, games] / size, view.products[s, games] / size[:, :, None]
             root = independent_root(view.form, means, sizes[s, games], products)
-            sample = Sample(view.form, tables[games], means, root, float(sizes[s, games][:, view.tested].mean()))
+            sample = Sample(
+                [*compress(played_games, games)], means, root, float(sizes[s, games][:, view.tested].mean())
+            )
             parts = inequalities(sample, view.tested)
             draws = how.simulate(sample, parts, replication_seed(seed, int(s)))
             for name, members in subsets.items():

@@ -1,9 +1,24 @@
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-def expected_payoffs(
-    shape: Array, owner: Array, edges: Array, tables: Array, seats: Array, strategies: Array
-) -> tuple[Array, Array]: ...
+class Expectation:
+    def payoffs(self, tables: Array, blocks: Array, strategies: Array) -> tuple[Array, Array]: ...
+
+class Tensor(Expectation):
+    def __init__(self, edges: Array, owner: Sequence[int] | Array, seats: Sequence[int] | Array) -> None: ...
+
+class Mean(Tensor):
+    def __init__(self, edges: Array) -> None: ...
+
+class Corrected(Mean):
+    def __init__(self, edges: Array, correction: Callable[[Array, Array], Array]) -> None: ...
+
+class Extreme(Expectation):
+    def __init__(self, edges: Array, n_others: int, highest: bool) -> None: ...
+
+class Counts(Expectation):
+    def __init__(self, edges: Array, counts: Array, ways: Array, rows: Array) -> None: ...

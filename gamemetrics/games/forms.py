@@ -1,5 +1,6 @@
 """Games as the kernels take them, and utility functions of their payoffs."""
 
+import itertools
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -27,26 +28,52 @@ class Form:
     seats : each block's first seat.
     edges : block ``b`` is entries ``edges[b]:edges[b + 1]`` of a strategy vector.
     payoffs : a flat table per block.
+    grid, axes : a table's shape, and for each block the axis of its own action.
+    expectation : the compiled expected payoffs.
+    work : about how many operations they take.
     """
 
     def __init__(self, game: Game, owner: Any = None, label: Any = None) -> None:
         self.game, self.label = game, label
-        self.shape = np.array(game.shape, dtype=np.intp)
         self.owner = np.array(range(game.n_roles) if owner is None else owner, dtype=np.intp)
-        self.seats = np.unique(self.owner, return_index=True)[1].astype(np.intp)
-        self.sizes = self.shape[self.seats]
-        self.edges = np.append(0, np.cumsum(self.sizes)).astype(np.intp)
+        self.seats = np.array([self.owner.tolist().index(b) for b in range(self.owner.max() + 1)], dtype=np.intp)
+        self.actions = [game.actions[seat] for seat in self.seats]
+        self.sizes = np.array([len(own) for own in self.actions], dtype=np.intp)
+        self.edges = np.array([0, *itertools.accumulate(self.sizes.tolist())], dtype=np.intp)
         self.n_blocks, self.n, self.width = len(self.seats), int(self.edges[-1]), max(game.shape)
         self.block = np.repeat(np.arange(self.n_blocks), self.sizes)
-        self.payoffs = np.array([game.payoffs[seat].ravel() for seat in self.seats])
         pooled = self.n_blocks == 1 and game.n_roles > 1
         self.roles = ["all"] if pooled else [game.roles[seat] for seat in self.seats]
-        self.actions = [game.actions[seat] for seat in self.seats]
+        self._read_payoffs()
 
-    @classmethod
-    def of(cls, game: Game, has_roles: bool, label: Any = None) -> "Form":
+    def _read_payoffs(self) -> None:
+        self.payoffs = np.array([self.game.payoffs[seat].ravel() for seat in self.seats])
+        self.grid, self.axes = self.game.shape, self.seats.tolist()
+        self.expectation: _kernel.Expectation = _kernel.Tensor(self.edges, self.owner.tolist(), self.axes)
+        self.work = self.payoffs.size * self.game.n_roles**2
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"game": self.game, "owner": self.owner, "label": self.label}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Form.__init__(self, state["game"], state["owner"], state["label"])
+
+    @staticmethod
+    def of(game: Game, has_roles: bool, label: Any = None) -> "Form":
         """A block per role, or one for everyone."""
-        return cls(game, None if has_roles else [0] * game.n_roles, label)
+        if has_roles:
+            return Form(game, None, label)
+        return (Form if game.aggregate is None else AnonymousForm)(game, [0] * game.n_roles, label)
+
+    def apart(self) -> "Form":
+        """The form in which a player is no part of the block of the others."""
+        n_others = self.game.n_roles - 1
+        return self if self.n_blocks > n_others else type(self)(self.game, [0] + [1] * n_others, self.label)
+
+    @property
+    def for_utilities(self) -> "Form":
+        """The form to whose payoffs a utility function may be applied."""
+        return self
 
     @property
     def name(self) -> str:
@@ -59,15 +86,20 @@ class Form:
 
     def expected(self, tables: Array, blocks: Array, strategies: Array) -> tuple[Array, Array]:
         """Expected utilities (table x action) and their derivatives with respect to the strategies."""
-        strategies = strategies + np.zeros((len(tables), 1))
-        return _kernel.expected_payoffs(self.shape, self.owner, self.edges, tables, self.seats[blocks], strategies)
+        return self.expectation.payoffs(tables, blocks.astype(np.intp, copy=False), np.ascontiguousarray(strategies))
+
+    @property
+    def own_actions(self) -> Array:
+        """For each block and cell of its table, the place of the block's own action among the strategies."""
+        cells = np.arange(self.payoffs.shape[1])
+        return self.edges[:-1, None] + np.array(np.unravel_index(cells, self.grid))[self.axes]
 
     def centred(self, tables: Array, blocks: Array) -> Array:
         """Tables less the best of own actions, which changes no choice, and lets no penalty round the others off."""
-        full = tables.reshape(-1, *self.game.shape).copy()
-        for block, seat in enumerate(self.seats):
+        full = tables.reshape(-1, *self.grid).copy()
+        for block, axis in enumerate(self.axes):
             own = blocks == block
-            full[own] -= full[own].max(axis=seat + 1, keepdims=True)
+            full[own] -= full[own].max(axis=axis + 1, keepdims=True)
         return full.reshape(tables.shape)
 
     @cached_property
@@ -78,24 +110,28 @@ class Form:
     def _spread_among(self, actions: tuple[Array, ...], tables: Array, blocks: Array) -> float:
         """Twice the furthest that an action's utility lies from the mean, in the game cut down to ``actions``."""
         kept: Any = (slice(None), *actions)
-        full, largest = tables.reshape(-1, *self.game.shape)[kept], 0.0
-        for block, seat in enumerate(self.seats):
+        full, largest = tables.reshape(-1, *self.grid)[kept], 0.0
+        for block, axis in enumerate(self.axes):
             own = full[blocks == block]
-            largest = max(largest, np.abs(own - own.sum(seat + 1, keepdims=True) / own.shape[seat + 1]).max(initial=0))
+            largest = max(largest, np.abs(own - own.sum(axis + 1, keepdims=True) / own.shape[axis + 1]).max(initial=0))
         return 2 * float(largest)
+
+    def _among(self, kept: list[Array]) -> tuple[Array, ...]:
+        """The index of the cells in which everyone keeps to a mask of their block's actions."""
+        return np.ix_(*(kept[block] for block in self.owner))
 
     @cached_property
     def _ordinary(self) -> tuple[Array, ...]:
         """An index that leaves out the actions with a penalty, such as experimenters put on forbidden ones."""
-        shape, blocks = self.game.shape, np.arange(self.n_blocks)
+        shape, blocks = self.grid, np.arange(self.n_blocks)
         worst = [
-            -np.swapaxes(table.reshape(shape), 0, seat).reshape(shape[seat], -1).min(axis=1)
-            for table, seat in zip(self.regrets, self.seats, strict=True)
+            -np.swapaxes(table.reshape(shape), 0, axis).reshape(shape[axis], -1).min(axis=1)
+            for table, axis in zip(self.regrets, self.axes, strict=True)
         ]
         losses = np.sort(np.concatenate(worst))
         for most in losses[:-1][losses[1:] > _PENALTY * losses[:-1]]:
             if all(own.min() <= most for own in worst):
-                kept = np.ix_(*(worst[block] <= most for block in self.owner))
+                kept = self._among([own <= most for own in worst])
                 size = max(np.abs(table.reshape(shape)[kept]).max() for table in self.payoffs)
                 if self._spread_among(kept, self.regrets, blocks) > 1e-9 * size:
                     return kept
@@ -111,6 +147,7 @@ class Form:
 
     def utilities(self, r: Any, blocks: Array) -> tuple[Array, Array]:
         """Centred tables under constant relative risk aversion, and their derivatives in r."""
+        assert self.for_utilities is self
         payoffs, r = self.payoffs[blocks], np.reshape(r, (-1, 1))
         # In units of the largest payoff, or the constant in the utility would swamp x^(1 - r) where that is tiny.
         unit = payoffs.max(axis=1, keepdims=True)
@@ -147,6 +184,7 @@ class Form:
 
     def transformed(self, utility: Callable[[Any], Any]) -> Array:
         """Each block's table under the user's utility function."""
+        assert self.for_utilities is self
         with np.errstate(all="ignore"):
             try:
                 values = np.array(utility(self.payoffs.copy()), dtype=float)
@@ -160,6 +198,32 @@ class Form:
                 "every payoff."
             )
         return values
+
+
+class AnonymousForm(Form):
+    """An anonymous game in which all others play the last block. A table has a row for each outcome of their play."""
+
+    def _read_payoffs(self) -> None:
+        assert self.game.aggregate is not None
+        self._aggregate = aggregate = self.game.aggregate
+        self.expectation, self.work = aggregate.expectation(self.edges), aggregate.work
+        self.payoffs = np.tile(aggregate.table.ravel(), (self.n_blocks, 1))
+        self.grid, self.axes = aggregate.table.shape, [1] * self.n_blocks
+
+    @cached_property
+    def for_utilities(self) -> Form:
+        if self._aggregate.realised:
+            return self
+        listed = self._aggregate.listed("A utility function", "Keep to risk neutrality, or use fewer actions.")
+        return AnonymousForm(Game.from_aggregate(listed, self.game.name), self.owner, self.label)
+
+    def _among(self, kept: list[Array]) -> tuple[Array, ...]:
+        return np.ix_(~self._aggregate.involves[:, ~kept[-1]].any(axis=1), kept[0])
+
+    def _cell(self, block: int, cell: int) -> str:
+        row, own = divmod(cell, self.width)
+        action, others = self.actions[0][own], self._aggregate.outcome(row)
+        return f"action {action!r} gets {self.payoffs[block, cell]:g} against {others} in {self.name}"
 
 
 def crra(payoffs: Array, r: Any) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """A finite game in normal form."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,17 +8,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from gamemetrics.games.anonymous import KINDS, Aggregate, from_functions
 from gamemetrics.games.equilibria import support_enumeration
 from gamemetrics.games.published import by_name
 
 MOST_PAYOFFS = 50_000_000
+MOST_PLAYERS = 1_000_000
 
 
 def _check_size(n_payoffs: int, shape: tuple[int, ...]) -> None:
     if n_payoffs > MOST_PAYOFFS:
         raise ValueError(
             f"A game of {len(shape)} roles with up to {max(shape):,} actions has {n_payoffs:,} payoffs, and the "
-            f"limit is {MOST_PAYOFFS:,}. Is each axis one player's action? For amounts, use a coarser grid."
+            f"limit is {MOST_PAYOFFS:,}. Is each axis one player's action? For amounts, use a coarser grid. If "
+            "only the number of others who take each action matters, use Game.anonymous."
         )
 
 
@@ -26,6 +29,26 @@ def _same(first: NDArray[Any], second: NDArray[Any]) -> bool:
     """Whether two tables differ only by rounding."""
     # What cancels to 0 keeps the rounding of its terms. The cap stops a huge penalty from hiding real differences.
     return np.allclose(first, second, rtol=1e-12, atol=1e-13 * min(np.abs(first).max(), 1e6))
+
+
+def check_players(n_players: Any) -> int:
+    """``n_players`` as an int, if it can be the size of a group."""
+    whole = isinstance(n_players, int | float | np.integer | np.floating) and float(n_players).is_integer()
+    if not whole or not 2 <= n_players <= MOST_PLAYERS:
+        raise ValueError(
+            f"n_players counts everyone in a group, oneself included, so it must be a whole number from 2 to "
+            f"{MOST_PLAYERS:,}, not {n_players!r}."
+        )
+    return int(n_players)
+
+
+def action_labels(actions: Any) -> tuple[Any, ...]:
+    """The labels of a symmetric game's actions, checked."""
+    if isinstance(actions, str | set | frozenset) or not np.iterable(actions):
+        raise TypeError(f"actions takes a list of labels as they appear in the data, such as [0, 1], not {actions!r}.")
+    if not (labels := _labels(actions, "actions")):
+        raise ValueError("actions is empty. List what a player can choose.")
+    return labels
 
 
 def _labels(items: Any, what: str) -> tuple[Any, ...]:
@@ -48,12 +71,18 @@ class Game:
         The role labels, as they appear in the data. By default 0, 1, ...
     name : str, optional
 
+    Attributes
+    ----------
+    aggregate : for an anonymous game, its payoffs by what the others do; else None.
+
     Examples
     --------
     >>> game = Game([[[1, 0], [0, 2]], [[-1, 0], [0, -2]]], actions=[["L", "R"]] * 2, roles=["row", "col"])
     >>> game.expected_payoffs("row", [0.5, 0.5])
     array([0.5, 1. ])
     """
+
+    aggregate: Aggregate | None = None
 
     def __init__(
         self,
@@ -90,7 +119,7 @@ class Game:
                 profile = tuple(own[i] for own, i in zip(self.actions, cell, strict=True))
                 raise ValueError(f"Role {role!r} has payoff {array[tuple(cell)]} at {profile}. Give a finite number.")
             array.setflags(write=False)
-        self.payoffs: tuple[NDArray[Any], ...] = tuple(arrays)
+        self.payoffs = tuple(arrays)
         self.name = name
 
     @classmethod
@@ -105,6 +134,60 @@ class Game:
             raise ValueError("In a symmetric game a payoff cannot depend on which opponent took which action.")
         return game
 
+    @classmethod
+    def anonymous(
+        cls,
+        actions: Sequence[Any],
+        n_players: int,
+        payoff: Callable[[Any, dict[Any, int]], float] | None = None,
+        expected: Callable[[NDArray[Any]], Any] | None = None,
+        name: str | None = None,
+    ) -> "Game":
+        """A symmetric game in which only the number of others who take each action matters.
+
+        Parameters
+        ----------
+        actions : sequence
+            The labels, as they appear in the data.
+        n_players : int
+            The size of a group, oneself included.
+        payoff : callable
+            ``payoff(action, counts)``, where ``counts`` is a dict of how many of the others took each action.
+        expected : callable, optional
+            For games with too many counts to list. ``expected(p)`` returns each action's expected payoff when each
+            of the others plays the mixture ``p``. Both are arrays in the order of ``actions``.
+        name : str, optional
+
+        Examples
+        --------
+        >>> game = Game.anonymous(["in", "out"], 12, lambda action, counts: 8 - counts["in"] if action == "in" else 1)
+        >>> game.expected_payoffs(0, {"in": 0.5, "out": 0.5})
+        array([2.5, 1. ])
+        """
+        labels, n_others = action_labels(actions), check_players(n_players) - 1
+        return cls.from_aggregate(from_functions(labels, n_others, payoff, expected), name)
+
+    @classmethod
+    def from_aggregate(cls, aggregate: Aggregate, name: str | None = None) -> "Game":
+        """The anonymous game with these payoffs."""
+        game, n_players = object.__new__(cls), aggregate.n_others + 1
+        game.aggregate, game.name, game.roles = aggregate, name, tuple(range(n_players))
+        game.actions, game.shape = (aggregate.actions,) * n_players, (len(aggregate.actions),) * n_players
+        return game
+
+    @cached_property
+    def payoffs(self) -> tuple[NDArray[Any], ...]:
+        """An array per role, with an axis per role. An anonymous game builds them only if they are asked for."""
+        assert self.aggregate is not None
+        if self.n_roles > 30 or self.n_roles * self.shape[0] ** self.n_roles > MOST_PAYOFFS:
+            raise ValueError(
+                f"An anonymous game of {self.n_roles:,} players and {self.shape[0]:,} actions is too large to be "
+                "written out role by role. Its players are all alike, so leave out role= and values by role."
+            )
+        own = self.aggregate.tensor()
+        own.setflags(write=False)
+        return tuple(np.swapaxes(own, 0, i) for i in range(self.n_roles))
+
     @property
     def n_roles(self) -> int:
         """The number of players."""
@@ -113,6 +196,8 @@ class Game:
     @cached_property
     def is_symmetric(self) -> bool:
         """Whether all roles have the same actions and, up to rounding, payoffs, so that data need no role column."""
+        if self.aggregate is not None:
+            return True
         if len(set(self.actions)) > 1:
             return False
         first = self.payoffs[0]
@@ -132,6 +217,12 @@ class Game:
         index = self.role_index(role)
         return np.moveaxis(self.payoffs[index], index, 0)
 
+    def payoffs_at(self, profiles: NDArray[Any]) -> NDArray[Any]:
+        """Each role's payoff, from the positions of the chosen actions. Both have the roles on their last axis."""
+        if self.aggregate is not None:
+            return self.aggregate.received(profiles.reshape(-1, self.n_roles)).reshape(profiles.shape)
+        return np.stack([table[tuple(np.moveaxis(profiles, -1, 0))] for table in self.payoffs], axis=-1)
+
     def expected_payoffs(self, role: Any, strategies: Any) -> NDArray[Any]:
         """The expected payoff of each of a role's actions.
 
@@ -140,7 +231,7 @@ class Game:
         role : label
         strategies : sequence or dict
             Mixed strategies of all roles (the role's own is ignored) or of the others, in order or by
-            role. With two roles, the opponent's alone will do.
+            role. With two roles the opponent's alone will do, and in a symmetric game one that all others play.
         """
         index = self.role_index(role)
         others = [i for i in range(self.n_roles) if i != index]
@@ -148,14 +239,19 @@ class Game:
         if by_role and not any(np.isscalar(value) for value in strategies.values()):
             strategies = [strategies[self.roles[i]] for i in others]
         if isinstance(strategies, Mapping | pd.Series) or all(np.isscalar(item) for item in strategies):
-            strategies = [strategies] if others else []
+            if self.aggregate is not None:
+                return self.aggregate.expected([self.mixture(others[0], strategies)])
+            strategies = [strategies] * (len(others) if self.is_symmetric else min(len(others), 1))
         if len(strategies) == self.n_roles:
             strategies = [strategies[i] for i in others]
         if len(strategies) != len(others):
             raise ValueError(f"Give a mixed strategy for each of the other {len(others)} roles.")
+        mixtures = [self.mixture(i, strategy) for i, strategy in zip(others, strategies, strict=True)]
+        if self.aggregate is not None:
+            return self.aggregate.expected(mixtures)
         table = self.own_payoffs(role)
-        for i, strategy in reversed(list(zip(others, strategies, strict=True))):
-            table = table @ self.mixture(i, strategy)
+        for mixture in reversed(mixtures):
+            table = table @ mixture
         return table
 
     def mixture(self, index: int, strategy: Any) -> NDArray[Any]:
@@ -181,14 +277,20 @@ class Game:
         return support_enumeration(*self.payoffs)
 
     def to_dict(self) -> dict[str, Any]:
-        """The game in built-in types."""
+        """The game in built-in types. One that exists only as Python functions raises a ValueError."""
+        if self.aggregate is not None:
+            state = self.aggregate.without_code().definition()
+            return {**state, "payoffs": state["payoffs"].tolist(), "name": self.name}
         payoffs, actions = [table.tolist() for table in self.payoffs], [list(own) for own in self.actions]
         return {"payoffs": payoffs, "actions": actions, "roles": list(self.roles), "name": self.name}
 
     @classmethod
     def from_dict(cls, state: Mapping[str, Any]) -> "Game":
         """The inverse of ``to_dict``."""
-        return cls(**state)
+        if "kind" not in state:
+            return cls(**state)
+        aggregate = KINDS[state["kind"]](state["payoffs"], state["actions"], state["n_others"])
+        return cls.from_aggregate(aggregate, state["name"])
 
     @staticmethod
     def named(name: str) -> "Game":
@@ -196,11 +298,17 @@ class Game:
         return Game(*by_name(name))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Game) and {**self.to_dict(), "name": None} == {**other.to_dict(), "name": None}
+        if not isinstance(other, Game) or (self.roles, self.actions) != (other.roles, other.actions):
+            return False
+        if self.aggregate is not None and other.aggregate is not None:
+            return self.aggregate.same_as(other.aggregate)
+        return all(map(np.array_equal, self.payoffs, other.payoffs))
 
     def __hash__(self) -> int:
         return hash((self.roles, self.actions))
 
     def __repr__(self) -> str:
-        sides = " x ".join(f"{role}: {list(own)}" for role, own in zip(self.roles, self.actions, strict=True))
+        sides = f"{self.n_roles} anonymous players: {list(self.actions[0])}"
+        if self.aggregate is None:
+            sides = " x ".join(f"{role}: {list(own)}" for role, own in zip(self.roles, self.actions, strict=True))
         return f"<Game {self.name + ', ' if self.name else ''}{sides}>"

@@ -37,7 +37,7 @@ def describe(value: Any, depth: int = 0) -> Any:
     if isinstance(value, list | tuple):
         return [describe(item, depth + 1) for item in value]
     if isinstance(value, Game):
-        return value.to_dict()["payoffs"]
+        return value.to_dict()["payoffs"] if value.aggregate is None else describe(value.aggregate.definition(), depth)
     if isinstance(value, np.ndarray | pd.DataFrame | pd.Series):
         return hashlib.sha256(repr(np.asarray(value).tolist()).encode()).hexdigest()
     if isinstance(value, functools.partial):

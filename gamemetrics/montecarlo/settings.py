@@ -96,6 +96,8 @@ class _Walk:
         if isinstance(value, np.ndarray | pd.DataFrame | pd.Series | pd.Index):
             labels = [axis.tolist() for axis in getattr(value, "axes", ())]
             return digest([np.asarray(value).tolist(), labels]), {}
+        if isinstance(value, Game) and value.aggregate is not None:
+            return "game", {f".{key}": item for key, item in value.aggregate.definition().items()}
         if isinstance(value, Game):
             return digest([value.to_dict().get(key) for key in ("payoffs", "actions", "roles")]), {}
         if isinstance(value, functools.partial):

@@ -3,9 +3,9 @@
 from libc.math cimport INFINITY, exp, fabs, log, sqrt
 from libc.string cimport memcpy, memset
 
-import numpy as np
+from gamemetrics.games._kernel cimport Expectation
 
-include "../games/_payoffs.pxi"
+import numpy as np
 
 cdef double TOLERANCE = 1e-9
 # Lengths are relative: each coordinate is divided by 1 + its size.
@@ -69,14 +69,13 @@ cdef inline void normalise(double* logits, double* p, Py_ssize_t n) noexcept nog
 cdef class System:
     """The equations log(strategy) = log(mean logit response), with work space. One thread may use it.
 
-    Type k plays ``tables[k]`` in ``seats[k]`` with precision ``t * rates[k]``, and makes up
+    Type k plays ``tables[k]`` in block ``blocks[k]`` with precision ``t * rates[k]``, and makes up
     ``shares[k]`` of its block.
     """
 
-    cdef Layout g
+    cdef Expectation g
     cdef Py_ssize_t n, n_blocks, n_types
-    cdef const Py_ssize_t[::1] shape, owner, edges, seats
-    cdef Py_ssize_t[::1] digits
+    cdef const Py_ssize_t[::1] edges, blocks
     cdef const double[:, ::1] tables
     cdef const double[::1] rates, shares
     cdef double[::1] space
@@ -90,29 +89,29 @@ cdef class System:
     cdef double *p
     cdef double *logp
     cdef double *slope
+    cdef double *scratch
 
-    def __init__(self, shape, owner, edges, tables, seats, rates, shares):
-        self.shape, self.owner, self.edges, self.seats = shape, owner, edges, seats
+    def __init__(self, Expectation game not None, tables, blocks, rates, shares):
+        self.g, self.edges, self.blocks = game, game.edges, blocks
         self.tables, self.rates, self.shares = tables, rates, shares
-        self.digits = np.empty(len(shape), dtype=np.intp)
-        self.g = lay_out(self.shape, self.owner, self.edges, self.digits)
-        self.n, self.n_blocks, self.n_types = self.g.n, len(edges) - 1, len(seats)
+        self.n, self.n_blocks, self.n_types = game.n, game.n_blocks, len(blocks)
         if tables.shape != (self.n_types, self.g.n_cells) or not len(rates) == len(shares) == self.n_types:
-            raise ValueError("The tables, seats, rates and shares do not fit the game.")
+            raise ValueError("The tables, blocks, rates and shares do not fit the game.")
         cdef Py_ssize_t m = self.n + 1, width = self.g.width
-        self.space = np.empty(m * (5 + m) + width * (3 + self.n))
+        self.space = np.empty(m * (5 + m) + width * (5 + self.n))
         self.sigma = &self.space[0]
         self.top, self.mass, self.step = self.sigma + m, self.sigma + 2 * m, self.sigma + 3 * m
         self.normal, self.matrix = self.sigma + 4 * m, self.sigma + 5 * m
         self.u = self.matrix + m * m
-        self.p, self.logp, self.slope = self.u + width, self.u + 2 * width, self.u + 3 * width
+        self.p, self.logp, self.scratch = self.u + width, self.u + 2 * width, self.u + 3 * width
+        self.slope = self.u + 5 * width
 
     cdef void to_strategies(self, double* logits) noexcept nogil:
         cdef Py_ssize_t b
         for b in range(self.n_blocks):
             normalise(logits + self.edges[b], self.sigma + self.edges[b], self.edges[b + 1] - self.edges[b])
 
-    cdef double evaluate(self, const double* z) noexcept nogil:
+    cdef double evaluate(self, const double* z) except -1 nogil:
         """Put minus the residual in ``step``, and the Jacobian over ``normal`` in ``matrix``; return its norm."""
         cdef Py_ssize_t n = self.n, m = n + 1, a, b, j, k, first, size
         cdef double t = z[n], mean, weight, shrink, residual = 0
@@ -125,8 +124,9 @@ cdef class System:
         for k in range(self.n_types):
             if self.shares[k] == 0:
                 continue
-            first, size = self.edges[self.owner[self.seats[k]]], self.shape[self.seats[k]]
-            expect(&self.g, &self.tables[k, 0], self.seats[k], self.sigma, self.u, self.slope)
+            first = self.edges[self.blocks[k]]
+            size = self.edges[self.blocks[k] + 1] - first
+            self.g.at(&self.tables[k, 0], self.blocks[k], self.sigma, self.u, self.slope, self.scratch)
             for a in range(size):
                 self.logp[a] = t * self.rates[k] * self.u[a]
             normalise(self.logp, self.p, size)
@@ -172,7 +172,7 @@ cdef class System:
         memcpy(self.matrix + n * m, self.normal, m * sizeof(double))
         return residual
 
-    cdef double correct(self, double* z, int iterations, double longest) noexcept nogil:
+    cdef double correct(self, double* z, int iterations, double longest) except -2 nogil:
         """Newton steps at right angles to ``normal``. Returns the length of the first, or -1 on failure."""
         cdef Py_ssize_t j, m = self.n + 1
         cdef double length, first = 0
@@ -199,7 +199,7 @@ cdef class System:
             longest = length
         return -1
 
-    cdef int direction(self, const double* z) noexcept nogil:
+    cdef int direction(self, const double* z) except -2 nogil:
         """Put in ``step`` the tangent whose product with ``normal`` is 1. Returns the branch's orientation."""
         self.evaluate(z)
         memset(self.step, 0, self.n * sizeof(double))
@@ -304,7 +304,7 @@ cdef class System:
             found = self.correct(&z[0], 12, 0.5) >= 0
         return found
 
-    cdef bint pass_through(self, const double* two_points, double t, double* z, double* ends) noexcept nogil:
+    cdef int pass_through(self, const double* two_points, double t, double* z, double* ends) except -1 nogil:
         """Put in z the point with this t between two successive points. ``ends`` is room for three."""
         cdef Py_ssize_t n = self.n, m = n + 1, j
         cdef double part

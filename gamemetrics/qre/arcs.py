@@ -21,7 +21,7 @@ _STEP, _FINE_STEP = 0.25, 0.04
 
 def is_large(form: Form) -> bool:
     """Whether tracing to the Nash limit takes more than some milliseconds."""
-    return form.n**3 / 3 + form.payoffs.size * len(form.shape) ** 2 > 20_000
+    return form.n**3 / 3 + form.work > 20_000
 
 
 @dataclass
@@ -51,9 +51,8 @@ class Equations:
 
     def system(self) -> _kernel.System:
         """The compiled equations, with work space for one thread."""
-        form = self.form
-        seats = form.seats[self.blocks]
-        return _kernel.System(form.shape, form.owner, form.edges, self.tables, seats, self.rates, self.shares)
+        blocks = self.blocks.astype(np.intp, copy=False)
+        return _kernel.System(self.form.expectation, self.tables, blocks, self.rates, self.shares)
 
     def _follow(self, path: Array, heading: Array, end: float, most: int) -> Arc:
         """``path``, continued from its last point."""

@@ -44,11 +44,12 @@ def check_size(form: Form) -> None:
             f"The equilibrium of {form.name} has {form.n:,} probabilities, and the limit is {_MOST_STRATEGIES:,}. "
             "If the actions are amounts, round them to a coarser grid. A symmetric game needs fewer without role=."
         )
-    if form.payoffs.size * len(form.shape) ** 2 > _MOST_TERMS:
+    if form.work > _MOST_TERMS:
         raise ValueError(
-            f"With {len(form.shape)} players and {form.payoffs.shape[1]:,} action profiles, {form.name} is too large: "
-            f"roles x profiles x players squared may be at most {_MOST_TERMS:,}. Give the game of one group, not of a "
-            "whole session, or use fewer actions."
+            f"With {form.game.n_roles} players and {form.payoffs.shape[1]:,} action profiles, {form.name} is too "
+            f"large: roles x profiles x players squared may be at most {_MOST_TERMS:,}. Give the game of one group, "
+            "not of a whole session. If only the number of others who take each action matters, use Game.anonymous "
+            "without role=."
         )
 
 
@@ -157,6 +158,7 @@ def by_block(form: Form, value: Any, keyword: str, least: float = -np.inf) -> Ar
 
 def _ray(form: Form, precision: Any, risk_aversion: Any, fine: bool = False) -> tuple[Branch, float]:
     """The branch through the given lambdas, and their level on it."""
+    form = form if risk_aversion is None else form.for_utilities
     check_size(form)
     lambdas, blocks = by_block(form, precision, "lambda", 0), np.arange(form.n_blocks)
     tables = form.common_tables(None)
@@ -180,11 +182,17 @@ def first_equilibrium(form: Form, precision: Any, risk_aversion: Any) -> Array:
     return np.exp(passes.points[0])
 
 
-def _form(game: Any) -> tuple[Form, pd.MultiIndex]:
+def _form(game: Any, *values: Any) -> tuple[Form, Array, pd.MultiIndex]:
+    """The form in which to solve a game, and for each role and action its place among the strategies and its label."""
     if not isinstance(game, Game):
         raise TypeError("game takes a gamemetrics.Game. Wrap the payoffs in Game(...).")
     pairs = [(role, action) for role, own in zip(game.roles, game.actions, strict=True) for action in own]
-    return Form(game), pd.MultiIndex.from_tuples(pairs, names=["role", "action"])
+    form = Form.of(game, game.aggregate is None or any(isinstance(value, Mapping) for value in values))
+    return (
+        form,
+        np.tile(np.arange(form.n), len(pairs) // form.n),
+        pd.MultiIndex.from_tuples(pairs, names=["role", "action"]),
+    )
 
 
 def logit_equilibrium(game: Game, precision: Any, *, risk_aversion: Any = None) -> pd.Series:
@@ -203,8 +211,8 @@ def logit_equilibrium(game: Game, precision: Any, *, risk_aversion: Any = None) 
     Series
         Probabilities by role and action.
     """
-    form, index = _form(game)
-    return pd.Series(first_equilibrium(form, precision, risk_aversion), index, name="probability")
+    form, places, index = _form(game, precision, risk_aversion)
+    return pd.Series(first_equilibrium(form, precision, risk_aversion)[places], index, name="probability")
 
 
 def principal_branch(game: Game, *, risk_aversion: Any = None) -> pd.DataFrame:
@@ -222,9 +230,9 @@ def principal_branch(game: Game, *, risk_aversion: Any = None) -> pd.DataFrame:
         A row per step along the path, indexed by lambda, which falls between turning points. The
         columns are the probabilities by role and action.
     """
-    form, columns = _form(game)
+    form, places, columns = _form(game, risk_aversion)
     branch = _ray(form, 1.0, risk_aversion, fine=True)[0]
     if branch.reach() < branch.limit:
         raise branch.failure(branch.limit)
     path = branch.arcs()[0].path
-    return pd.DataFrame(np.exp(path[:, :-1]), pd.Index(path[:, -1] / branch.unit, name="lambda"), columns)
+    return pd.DataFrame(np.exp(path[:, places]), pd.Index(path[:, -1] / branch.unit, name="lambda"), columns)

@@ -181,7 +181,7 @@ class Matching:
         other = copy.copy(self)
         rows = np.flatnonzero(rows)
         other.panel, other.used = panel, self.used[rows]
-        other.seats = replace(self.seats, game=self.seats.game[rows], role=self.seats.role[rows])
+        other.seats = self.seats.restricted(rows)
         other.group = None if self.group is None else (self.group[0][rows], *self.group[1:])
         other.designs = {design.text: design for design in parameters.designs.values()}
         other.splits = [replace(factor, codes=factor.codes[rows]) for factor in self.splits]

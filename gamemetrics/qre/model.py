@@ -6,25 +6,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gamemetrics.core.classes.model import HasClasses
-from gamemetrics.core.data import columns as col
-from gamemetrics.core.data.counts import read_counts
-from gamemetrics.core.data.seats import read_seats
-from gamemetrics.core.data.source import as_table
 from gamemetrics.core.estimation.cells import Starts, solve
 from gamemetrics.core.estimation.climbing import Search
 from gamemetrics.core.estimation.estimate import NEARLY_AS_HIGH, Estimate
 from gamemetrics.core.estimation.objective import LIKELIHOOD, Objective
 from gamemetrics.core.exceptions import check_option, checked_number, quietly
-from gamemetrics.core.model import PanelModel
 from gamemetrics.core.parallel import root_seed
 from gamemetrics.core.parameters.declarations import Parameter
+from gamemetrics.core.static import StaticModel
 from gamemetrics.core.typing import Array, Columns
 from gamemetrics.games import Game
 from gamemetrics.games.forms import Form
-from gamemetrics.qre import redraw
 from gamemetrics.qre.arcs import LIMIT, is_large
 from gamemetrics.qre.branch import check_size
 from gamemetrics.qre.data import Census, Matching, Population
@@ -36,7 +30,7 @@ from gamemetrics.qre.selection import ALL, CONNECTED, PRINCIPAL, RULES, Equilibr
 _STARTS = 5
 
 
-class LogitQRE(HasClasses, PanelModel[LogitQREResults]):
+class LogitQRE(HasClasses, StaticModel[LogitQREResults]):
     """The logit quantal response equilibrium of one game or several.
 
     ``fit()`` is maximum likelihood. ``fit(objective="empirical")`` lets players respond to the
@@ -80,11 +74,8 @@ class LogitQRE(HasClasses, PanelModel[LogitQREResults]):
     """
 
     results_class = LogitQREResults
-    column_keywords = ("subject", "period", "game_by", "role", "count", "group")
-    required_keywords = ()
     objectives = (LIKELIHOOD, EMPIRICAL)
     coupled = True
-    has_histories = False
 
     def __init__(
         self,
@@ -130,31 +121,27 @@ class LogitQRE(HasClasses, PanelModel[LogitQREResults]):
             missing=missing,
             **unknown,
         )
-        keywords, panel = self.keywords, self.panel
         check_option("branches", branches, RULES)
-        seats = read_seats(panel, game, games, keywords["game_by"], keywords["role"])
-        self._forms = [Form.of(g, role is not None, label) for g, label in zip(seats.games, seats.labels, strict=True)]
-        self.played = [self._forms[g] for g in np.unique(seats.game)]
+        choices = self.read_choices()
         for form in self.played:
             check_size(form)
-        self.actions = list(dict.fromkeys(action for g in seats.games for own in g.actions for action in own))
-        choice = seats.actions(panel, self.source.outcome, "formula")
-        used = choice >= 0
-        if count is not None:
-            self.frequency = read_counts(panel, keywords["count"], seats, choice)
-            used &= self.frequency > 0
-        self._seats = seats
         self.matching: Matching = None  # type: ignore[assignment]
         self._guides: dict[tuple[Any, ...], Array] = {}
-        # A table for prediction needs no choices.
-        absent = (choice < 0) & (self.source.parent is None)
-        self.declare(self._parameters(risk_aversion), choice, used=used, absent=absent)
+        self.declare(self._parameters(risk_aversion), **choices)
         seeds = seeds_of(self._census(LIKELIHOOD).populations) if branches == ALL else {}
-        self.selection = Selection(branches, len(self._forms), seeds)
+        self.selection = Selection(branches, len(self.forms), seeds)
+
+    @property
+    def _risk_averse(self) -> bool:
+        return self.keywords["risk_aversion"] is not None and self.keywords["risk_aversion"] is not False
+
+    def form_of(self, game: Any, label: Any) -> Form:
+        form = super().form_of(game, label)
+        return form.for_utilities if self._risk_averse else form
 
     def _parameters(self, risk_aversion: Any) -> list[Parameter]:
         more, r = [], None
-        if risk_aversion is not None and risk_aversion is not False:
+        if self._risk_averse:
             held = None if risk_aversion is True else checked_number("risk_aversion", risk_aversion)
             for form in self.played:
                 form.check_risk_aversion(held or 0.0)
@@ -170,7 +157,7 @@ class LogitQRE(HasClasses, PanelModel[LogitQREResults]):
 
     def index_profiles(self) -> None:
         if self.matching is None:
-            self.matching = Matching(self.source, self.panel, self._seats, self.used, self.parameters, self.keywords)
+            self.matching = Matching(self.source, self.panel, self.seats, self.used, self.parameters, self.keywords)
         else:
             self.matching = self.matching.following(self.parameters)
         self._censuses: dict[str, Census] = {}
@@ -182,16 +169,15 @@ class LogitQRE(HasClasses, PanelModel[LogitQREResults]):
         self.default_starts = 1 if self._lone else _STARTS
 
     def keep_histories(self, histories: Array, rows: Array) -> None:
+        super().keep_histories(histories, rows)
         self.matching = self.matching.restricted(self.panel, rows, self.parameters)
-        self._seats = self.matching.seats
-        self.played = [self._forms[g] for g in np.unique(self._seats.game)]
 
     def linked_histories(self) -> Array:
         return self.matching.codes()
 
     def _census(self, objective: str) -> Census:
         if objective not in self._censuses:
-            parts = (self._forms, self.parameters.profiles(), self.choice, self.choices_per_row())
+            parts = (self.forms, self.parameters.profiles(), self.choice, self.choices_per_row())
             self._censuses[objective] = self.matching.census(*parts, merge=objective == LIKELIHOOD)
         return self._censuses[objective]
 
@@ -219,7 +205,7 @@ class LogitQRE(HasClasses, PanelModel[LogitQREResults]):
     def evaluate(
         self, values: Array, *, score: bool, by_row: bool = False, params: Any = None, objective: str = LIKELIHOOD
     ) -> tuple[Array, Any]:
-        census, width = self._census(objective), max(form.width for form in self.played)
+        census, width = self._census(objective), self.width
         logp, scores = np.zeros((census.n_types, width)), np.zeros((census.n_types, width, len(self.param_names)))
         for players in self.players(values, objective, params if score else None):
             people = players.population
@@ -333,12 +319,6 @@ class LogitQRE(HasClasses, PanelModel[LogitQREResults]):
         return view
 
     def on_table(self, data: Any, **keywords: Any) -> Any:
-        outcome, count = self.source.outcome, keywords.get("count", self.keywords["count"])
-        # An equilibrium does not depend on past choices, so new rows may come without any.
-        if data is not None and str(outcome).isidentifier() and outcome not in (data := as_table(data)):
-            data[outcome] = np.nan
-            if isinstance(count, str) and count not in data:
-                data[count] = np.nan
         model = super().on_table(data, **keywords)
         if model is not self:
             model.follow(self)
@@ -346,7 +326,7 @@ class LogitQRE(HasClasses, PanelModel[LogitQREResults]):
 
     def follow(self, fitted: "LogitQRE") -> None:
         """Take the branches that fit another model's choices, whatever the choices in this table."""
-        self.selection = Selection(self.selection.rule, len(self._forms), fitted.selection.seeds)
+        self.selection = Selection(self.selection.rule, len(self.forms), fitted.selection.seeds)
         self._guides = fitted.counts_by_population()
 
     def counts_by_population(self) -> dict[tuple[Any, ...], Array]:
@@ -366,43 +346,16 @@ class LogitQRE(HasClasses, PanelModel[LogitQREResults]):
         # A file from before there was a choice of branches was fitted on the principal one.
         return super().from_state({**state, "keywords": {"branches": PRINCIPAL, **state["keywords"]}})
 
-    def choice_sets(self) -> Array:
-        return col.combine([self._seats.game, self._seats.role])
-
-    def treatments(self) -> list[Array]:
-        return [*super().treatments(), self.matching.seats.game]
-
-    def _probabilities(self, values: Array) -> tuple[Array, Array]:
-        """Each panel row's equilibrium probabilities, and the place in ``actions`` of each (-1 for none)."""
-        census, width = self._census(LIKELIHOOD), max(form.width for form in self.played)
-        p, place = np.zeros((census.n_types, width)), np.full((census.n_types, width), -1)
+    def mixtures(self, values: Array) -> Array:
+        census = self._census(LIKELIHOOD)
+        p = np.zeros((census.n_types, self.width))
         for players in self.players(values, LIKELIHOOD):
             people = players.population
             p[people.types, : people.form.width] = self.respond(players, LIKELIHOOD).p
-            places = np.full((people.form.n_blocks, width), -1)
-            for block, actions in enumerate(people.form.actions):
-                places[block, : len(actions)] = [self.actions.index(action) for action in actions]
-            place[people.types] = places[people.blocks]
-        return p[census.row_type], place[census.row_type]
+        return p[census.row_type]
 
-    def choice_probabilities(self, values: Array) -> pd.DataFrame:
-        return self.panel.by_action(*self._probabilities(values), self.actions, 0.0)
-
-    def draw_table(self, values: Array, rng: np.random.Generator) -> pd.DataFrame:
-        p, place = self._probabilities(values)
-        sizes = (place >= 0).sum(axis=1)
-        if self.frequency is None:
-            drawn = place[np.arange(len(p)), np.minimum(redraw.choices(p, rng), sizes - 1)]
-            return self.with_choices(np.where(self.choice >= 0, drawn, -1), self.actions)
-        count, table = self.keywords["count"], self.source.table.copy()
-        cell = self._census(EMPIRICAL).row_type
-        if self.keywords["subject"] is not None:
-            cell = col.combine([cell, self.panel.subject])
-        others = table.drop(columns=[count, self.source.outcome]).iloc[self.panel.order]
-        drawn = redraw.counts(self.frequency, self.choice, p, sizes, cell, others, self.panel.where, rng)
-        whole = pd.api.types.is_integer_dtype(table[count])
-        table[count] = self.panel.unsort(drawn.round().astype(np.int64) if whole else drawn)
-        return table
+    def alike_rows(self) -> Array:
+        return self._census(EMPIRICAL).row_type
 
 
 def _stakes(form: Form, r: float | None) -> float:

@@ -59,8 +59,7 @@ def bifurcating(equations: Equations, principal: Arc, end: float) -> list[Arc]:
             units[form.block == b] for b in np.flatnonzero((form.sizes > 3) & (form.sizes < 7)) if _WIDE_TILT in tilts
         ]
         bonuses = np.vstack([units, *(a + b for own in blocks for a, b in itertools.combinations(own, 2)), bonuses])
-    # For each block and cell of its table, the place of the block's own action among the strategies.
-    own = form.edges[:-1, None] + np.indices(form.game.shape).reshape(len(form.shape), -1)[form.seats]
+    own = form.own_actions
     for bonus in np.vstack([way * tilt * bonuses for tilt in tilts for way in (1, -1)]) / equations.rates.max():
         tilted = replace(equations, tables=equations.tables + bonus[own])
         points = tilted.principal(min(end, _FURTHEST)).path[-2:0:-4].copy()

@@ -1,7 +1,7 @@
 """Which game each row plays, and in which role."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,16 +22,21 @@ class Seats:
     game: Array
     role: Array
 
+    def restricted(self, rows: Array) -> "Seats":
+        """The seats of some rows."""
+        return replace(self, game=self.game[rows], role=self.role[rows])
+
     def actions(self, panel: Panel, column: Any, keyword: str, roles: Array | None = None) -> Array:
         """Each row's value in ``column`` as a position among the actions of its role, or of ``roles``."""
         roles = self.role if roles is None else roles
         values, codes = panel.column(column, keyword), np.full(panel.n_rows, -1, dtype=np.intp)
-        for g, game in enumerate(self.games):
-            for r, actions in enumerate(game.actions):
-                if len(rows := np.flatnonzero((self.game == g) & (roles == r))):
-                    what = "an action" if game.is_symmetric else f"an action of role {game.roles[r]!r}"
-                    what += " in the game" if len(self.games) == 1 else f" in game {self.labels[g]!r}"
-                    codes[rows] = col.code_labels(values.iloc[rows], actions, what, _within(panel, rows))
+        sets = col.combine([self.game, roles])
+        for rows in np.split(np.argsort(sets, kind="stable"), np.cumsum(np.bincount(sets))[:-1]):
+            g, r = self.game[rows[0]], roles[rows[0]]
+            game = self.games[g]
+            what = "an action" if game.is_symmetric else f"an action of role {game.roles[r]!r}"
+            what += " in the game" if len(self.games) == 1 else f" in game {self.labels[g]!r}"
+            codes[rows] = col.code_labels(values.iloc[rows], game.actions[r], what, _within(panel, rows))
         return codes
 
 

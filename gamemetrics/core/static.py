@@ -1,0 +1,116 @@
+"""The base class of models in which a choice depends on the game and the role, but on no history."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.data import redraw
+from gamemetrics.core.data.counts import read_counts
+from gamemetrics.core.data.seats import read_seats
+from gamemetrics.core.data.source import as_table
+from gamemetrics.core.model import PanelModel
+from gamemetrics.core.results import Results
+from gamemetrics.core.typing import Array
+from gamemetrics.games.forms import Form
+
+
+class StaticModel(PanelModel[Results]):
+    """A model of a table of choices, or of their counts, in one game or several.
+
+    A family's constructor calls ``read_choices``, and passes what that returns to ``declare``. It supplies
+    ``evaluate`` and ``mixtures``.
+
+    Attributes
+    ----------
+    seats : each panel row's game and role.
+    forms, played : every game as the kernels take it, and those that have rows.
+    actions : the labels of all games' actions, which are the columns of ``predict``.
+    """
+
+    column_keywords = ("subject", "period", "game_by", "role", "count", "group")
+    required_keywords = ()
+    has_histories = False
+
+    def read_choices(self) -> dict[str, Any]:
+        """Read the games, roles, choices and counts."""
+        keywords, panel = self.keywords, self.panel
+        self.seats = seats = read_seats(panel, *(keywords[name] for name in ("game", "games", "game_by", "role")))
+        self.forms = [self.form_of(*entry) for entry in zip(seats.games, seats.labels, strict=True)]
+        self.played = [self.forms[g] for g in np.unique(seats.game)]
+        self.actions = list(dict.fromkeys(action for form in self.forms for own in form.actions for action in own))
+        choice = seats.actions(panel, self.source.outcome, "formula")
+        used = choice >= 0
+        if keywords["count"] is not None:
+            self.frequency = read_counts(panel, keywords["count"], seats, choice)
+            used &= self.frequency > 0
+        # A table for prediction needs no choices.
+        return {"choice": choice, "used": used, "absent": (choice < 0) & (self.source.parent is None)}
+
+    def form_of(self, game: Any, label: Any) -> Form:
+        """A game as this model holds it."""
+        return Form.of(game, self.keywords["role"] is not None, label)
+
+    @property
+    def width(self) -> int:
+        """The most actions that any row chooses among."""
+        return max(form.width for form in self.played)
+
+    def mixtures(self, values: Array) -> Array:
+        """Each panel row's probabilities, ``width`` long, in the order of its own role's actions."""
+        raise NotImplementedError
+
+    def drawn_mixtures(self, values: Array, rng: np.random.Generator) -> Array:
+        """The probabilities that a simulation draws from, once whatever a subject keeps has been drawn."""
+        return self.mixtures(values)
+
+    def alike_rows(self) -> Array:
+        """A code per panel row, equal for rows among which a simulation may share out counts."""
+        return col.combine([self.choice_sets(), self.parameters.profiles()])
+
+    def keep_histories(self, histories: Array, rows: Array) -> None:
+        self.seats = self.seats.restricted(rows)
+        self.played = [self.forms[g] for g in np.unique(self.seats.game)]
+
+    def choice_sets(self) -> Array:
+        return col.combine([self.seats.game, self.seats.role])
+
+    def treatments(self) -> list[Array]:
+        return [*super().treatments(), self.seats.game]
+
+    def on_table(self, data: Any, **keywords: Any) -> Any:
+        outcome, count = self.source.outcome, keywords.get("count", self.keywords["count"])
+        # Play does not depend on past choices, so new rows may come without any.
+        if data is not None and str(outcome).isidentifier() and outcome not in (data := as_table(data)):
+            data[outcome] = np.nan
+            if isinstance(count, str) and count not in data:
+                data[count] = np.nan
+        return super().on_table(data, **keywords)
+
+    def _places(self) -> Array:
+        """For each panel row, the place in ``actions`` of each of its own actions; -1 beyond them."""
+        position, sets = {action: j for j, action in enumerate(self.actions)}, self.choice_sets()
+        places = np.full((sets.max() + 1, self.width), -1)
+        for own, row in zip(places, col.first_rows(sets), strict=True):
+            actions = self.forms[self.seats.game[row]].actions[self.seats.role[row]]
+            own[: len(actions)] = [position[action] for action in actions]
+        return places[sets]
+
+    def choice_probabilities(self, values: Array) -> pd.DataFrame:
+        return self.panel.by_action(self.mixtures(values), self._places(), self.actions, 0.0)
+
+    def draw_table(self, values: Array, rng: np.random.Generator) -> pd.DataFrame:
+        p, place = self.drawn_mixtures(values, rng), self._places()
+        sizes = (place >= 0).sum(axis=1)
+        if self.frequency is None:
+            drawn = place[np.arange(len(p)), np.minimum(redraw.choices(p, rng), sizes - 1)]
+            return self.with_choices(np.where(self.choice >= 0, drawn, -1), self.actions)
+        count, table, cell = self.keywords["count"], self.source.table.copy(), self.alike_rows()
+        if self.panel.has_subjects:
+            cell = col.combine([cell, self.panel.subject])
+        others = table.drop(columns=[count, self.source.outcome]).iloc[self.panel.order]
+        drawn = redraw.counts(self.frequency, self.choice, p, sizes, cell, others, self.panel.where, rng)
+        whole = pd.api.types.is_integer_dtype(table[count])
+        table[count] = self.panel.unsort(drawn.round().astype(np.int64) if whole else drawn)
+        return table

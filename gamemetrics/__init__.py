@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from gamemetrics import ewa as ewa
     from gamemetrics import games as games
     from gamemetrics import hmm as hmm
+    from gamemetrics import levels as levels
     from gamemetrics import montecarlo as montecarlo
     from gamemetrics import peer as peer
     from gamemetrics import qre as qre
@@ -42,6 +43,8 @@ if TYPE_CHECKING:
     from gamemetrics.hmm import HMMStrategy as HMMStrategy
     from gamemetrics.io import read_otree as read_otree
     from gamemetrics.io import read_ztree as read_ztree
+    from gamemetrics.levels import CognitiveHierarchy as CognitiveHierarchy
+    from gamemetrics.levels import CognitiveHierarchyResults as CognitiveHierarchyResults
     from gamemetrics.montecarlo import monte_carlo as monte_carlo
     from gamemetrics.montecarlo import power as power
     from gamemetrics.peer import PeerProbitGHK as PeerProbitGHK
@@ -68,6 +71,7 @@ _HOMES = {
     "games": ["Game"],
     "hmm": ["HMMStrategy", "HMMResults", "HMMBayesResults"],
     "io": ["read_otree", "read_ztree"],
+    "levels": ["CognitiveHierarchy", "CognitiveHierarchyResults"],
     "montecarlo": ["monte_carlo", "power"],
     "peer": ["PeerProbitGHK", "PeerProbitResults"],
     "qre": ["LogitQRE", "LogitQREResults"],

@@ -44,6 +44,7 @@ def test_a_type_checker_knows_each_familys_results(tmp_path):
         "PeerProbitGHK": "PeerProbitResults",
         "BargainingBeliefLearning": "BargainingResults",
         "LogitQRE": "LogitQREResults",
+        "CognitiveHierarchy": "CognitiveHierarchyResults",
         "qre.QRECyclicTest": "QRECyclicTestResults",
         "QRERankTest": "QRERankTestResults",
     }

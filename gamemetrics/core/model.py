@@ -66,6 +66,8 @@ class PanelModel(Rebuilding, FirstReleaseHooks, GenericLikelihoodModel, Generic[
     default_starts: int = 5
     # Parameters, or families of them, that another variant of the model can express by other names.
     recoded: ClassVar[tuple[str, ...]] = ()
+    # Keywords that must agree for one model to be nested in another, though their parameters are recoded.
+    form_keywords: ClassVar[tuple[str, ...]] = ()
     # In a binary model, the map from the probability of a 1 to the index.
     to_index: Any = special.logit
     # The hook ``keep_histories(self, histories, rows)``, with which cells are solved one by one. On a view whose panel
@@ -220,6 +222,16 @@ class PanelModel(Rebuilding, FirstReleaseHooks, GenericLikelihoodModel, Generic[
                 raise ValueError(f"The cell [{design.names[empty[0]]}] of {text!r} has no choices. Remove its rows.")
         return replace(design, values=values)
 
+    def check_drawn_once(self, names: Sequence[str], kind: str) -> None:
+        """Raise if the parameters behind a ``kind`` that each subject keeps differ among a subject's histories."""
+        first = self.panel.first_history[self.panel.history_subject]
+        for name in names:
+            if (design := self.parameters.designs.get(name)) and (design.values != design.values[first]).any():
+                raise ValueError(
+                    f"A subject stays in one {kind}, so {design.text!r} must be constant for each subject if {name} "
+                    "follows it. Name the other parameters in vary=."
+                )
+
     @property
     def choices(self) -> Choices:
         """The rows in the likelihood, as clustering and resampling take them."""
@@ -302,14 +314,7 @@ class PanelModel(Rebuilding, FirstReleaseHooks, GenericLikelihoodModel, Generic[
 
     def treatments(self) -> list[Array]:
         """Codes per panel row of whatever counts as a treatment, for stratified resampling."""
-        codes = []
-        for design in {design.text: design for design in self.parameters.designs.values()}.values():
-            if design.kind == "cells":
-                codes.append(design.values[self.panel.history])
-            else:
-                dummies = [column for column in design.values.T if len(np.unique(column)) == 2]
-                codes += [(column == column.max()).astype(np.intp)[self.panel.history] for column in dummies]
-        return codes
+        return [codes[self.panel.history] for codes, _ in self.parameters.treatments()]
 
     # The public interface.
 

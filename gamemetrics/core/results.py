@@ -112,6 +112,7 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
         self._cache: dict[str, Any] = dict(cache or {})
         self.model_class = model_class or getattr(model, "family", type(model))
         self.param_names: list[str] = facts["names"]
+        covariance.unavailable |= np.isin(self.param_names, extras.get("unsettled", []))
         self.params, self.scale, self.k_constant = estimate.params, 1.0, 0
         self.objective, self.objective_value = facts["objective"], estimate.value
         self.nobs, self.n_subjects, self.fixed = facts["nobs"], facts["n_subjects"], dict(facts["fixed"])
@@ -185,6 +186,12 @@ class PanelResults(Inference, GenericLikelihoodModelResults):
                 "are no standard errors for them. Hold one with fixed=, or let fewer parameters vary.",
                 IdentificationWarning,
             )
+
+    def withhold(self, names: list[str], advice: str) -> None:
+        """Warn that these estimates have not settled, and give them no standard errors under any covariance."""
+        self.extras.update(unsettled=names, advice=advice)
+        self.covariance.unavailable |= np.isin(self.param_names, names)
+        warn(advice, ConvergenceWarning)
 
     def check_rule(self, rule: Rule) -> None:
         """Record the random effect's integration error at the estimate, and warn if it matters."""

@@ -1,5 +1,6 @@
 """The base class of models in which a choice depends on the game and the role, but on no history."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from gamemetrics.core.data import redraw
 from gamemetrics.core.data.counts import read_counts
 from gamemetrics.core.data.seats import read_seats
 from gamemetrics.core.data.source import as_table
+from gamemetrics.core.exceptions import listing
 from gamemetrics.core.model import PanelModel
 from gamemetrics.core.results import Results
 from gamemetrics.core.typing import Array
@@ -57,6 +59,13 @@ class StaticModel(PanelModel[Results]):
         """The most actions that any row chooses among."""
         return max(form.width for form in self.played)
 
+    def played_among(self, labels: Any) -> list[Form]:
+        """The games with a label or a list of labels, as the user gives them; all for None."""
+        known, wanted = [form.label for form in self.played], labels if isinstance(labels, list) else [labels]
+        if labels is not None and (unknown := [label for label in wanted if label not in known]):
+            raise ValueError(f"The data have no game {listing(unknown)}. Choose from {listing(known)}.")
+        return [form for form in self.played if labels is None or form.label in wanted]
+
     def mixtures(self, values: Array) -> Array:
         """Each panel row's probabilities, ``width`` long, in the order of its own role's actions."""
         raise NotImplementedError
@@ -88,14 +97,15 @@ class StaticModel(PanelModel[Results]):
                 data[count] = np.nan
         return super().on_table(data, **keywords)
 
+    def by_choice_set(self, describe: Callable[[Form, int], Any]) -> Array:
+        """For each panel row, what ``describe(form, block)`` gives for its game and role."""
+        sets, seats = self.choice_sets(), self.seats
+        return np.array([describe(self.forms[seats.game[row]], seats.role[row]) for row in col.first_rows(sets)])[sets]
+
     def _places(self) -> Array:
         """For each panel row, the place in ``actions`` of each of its own actions; -1 beyond them."""
-        position, sets = {action: j for j, action in enumerate(self.actions)}, self.choice_sets()
-        places = np.full((sets.max() + 1, self.width), -1)
-        for own, row in zip(places, col.first_rows(sets), strict=True):
-            actions = self.forms[self.seats.game[row]].actions[self.seats.role[row]]
-            own[: len(actions)] = [position[action] for action in actions]
-        return places[sets]
+        position, width = {action: j for j, action in enumerate(self.actions)}, self.width
+        return self.by_choice_set(lambda form, b: [*map(position.get, form.actions[b]), *[-1] * width][:width])
 
     def choice_probabilities(self, values: Array) -> pd.DataFrame:
         return self.panel.by_action(self.mixtures(values), self._places(), self.actions, 0.0)

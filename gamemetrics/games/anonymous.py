@@ -118,7 +118,8 @@ class Aggregate:
             expectation = self.expectation(np.array([0, size], dtype=np.intp))
             return expectation.payoffs(self.table.reshape(1, -1), np.zeros(1, dtype=np.intp), mixtures[0])[0][0]
         table = self.listed("Play that differs among the others", "Give one mixture for all of them.").table
-        rows, chances = counting.successors(counting.list_ways(self.n_others - 1, size)), np.ones(1)
+        rows = counting.successors(counting.list_ways(self.n_others - 1, size))
+        chances: Array = np.ones(1)
         for mixture in mixtures:
             chances = np.bincount(rows[: len(chances)].ravel(), np.outer(chances, mixture).ravel())
         return chances @ table

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gamemetrics.core.estimation.objective import LIKELIHOOD
-from gamemetrics.core.exceptions import ConvergenceWarning, listing, warn
+from gamemetrics.core.exceptions import ConvergenceWarning, warn
 from gamemetrics.core.output import plotting
 from gamemetrics.core.output.tables import Summary, Summary2
 from gamemetrics.core.results import PanelResults
@@ -160,13 +160,8 @@ class LogitQREResults(PanelResults):
         -------
         matplotlib.figure.Figure
         """
-        model = self.model
-        shown = model.players(self._values, LIKELIHOOD)
-        if game is not None:
-            known, wanted = [form.label for form in model.played], game if isinstance(game, list) else [game]
-            if unknown := [label for label in wanted if label not in known]:
-                raise ValueError(f"The data have no game {listing(unknown)}. Choose from {listing(known)}.")
-            shown = [players for players in shown if players.population.form.label in wanted]
+        model, games = self.model, self.model.played_among(game)
+        shown = [players for players in model.players(self._values, LIKELIHOOD) if players.population.form in games]
         figure, axes = plotting.figure_and_axes(ax, len(shown), sharey=True)
         legend = None
         for players, axis in zip(shown, axes, strict=True):

@@ -83,10 +83,7 @@ class LatentClasses(PanelModel[LatentClassResults]):
         vary = {name: text for name, text in expansion.formulas.items() if name not in {*held, *tied}}
         options = {"used": pooled.used, "absent": silent, "gap": silent, "vary": vary}
         self.declare(expansion.parameters, pooled.choice, shares=expansion.shares, **options)
-        for name, design in self.parameters.designs.items():
-            first = self.panel.first_history[self.panel.history_subject]
-            if name.startswith(names.SHARE) and (design.values != design.values[first]).any():
-                raise ValueError(f"A subject stays in one class, so {design.text!r} must be constant for each subject.")
+        self.check_drawn_once([name for name in self.parameters.structural if name.startswith(names.SHARE)], "class")
 
     @property
     def family(self) -> type:
@@ -105,9 +102,8 @@ class LatentClasses(PanelModel[LatentClassResults]):
         first = values[self.panel.first_history, 1 - self.n_classes :]
         return np.column_stack([first, np.maximum(1 - first.sum(axis=1), 0)])
 
-    def _rule(self, values: Array) -> mixing.Rule:
-        with np.errstate(divide="ignore"):
-            return mixing.Rule(np.arange(self.n_classes), np.log(self.shares(values)))
+    def _mixture(self, terms: list[Array], values: Array) -> mixing.Mixture:
+        return mixing.mix(np.add.reduceat(np.column_stack(terms), self.panel.first_history), self.shares(values))
 
     def _objectives(self, values: Array) -> list[Objective]:
         return [
@@ -120,20 +116,17 @@ class LatentClasses(PanelModel[LatentClassResults]):
 
     def _mixed(self, classes: list[Objective], values: Array, *, score: bool, params: Array, by_row: bool) -> Any:
         panel, parts = self.panel, [each.terms(params, score=score, by_row=False) for each in classes]
-        conditional = np.column_stack([terms for terms, _ in parts])
+        mixture, terms = self._mixture([own for own, _ in parts], values), np.zeros(panel.n_histories)
+        terms[panel.first_history] = mixture.loglike
         if not score:
-            return mixing.integrate(panel, conditional, None, self._rule(values))
+            return terms, None
         scores = [
             own if self.pooled.coupled else each.model.parameters.chain(params, own)
             for each, (_, own) in zip(classes, parts, strict=True)
         ]
-        terms, mean = mixing.integrate(panel, conditional, np.nan_to_num(np.stack(scores, axis=1)), self._rule(values))
-        # Likelihood ratios rather than posterior over prior, which is 0 / 0 for an empty class.
-        ratios = np.exp(
-            np.minimum(np.add.reduceat(conditional, panel.first_history) - terms[panel.first_history, None], 300)
-        )
+        mean = np.einsum("hk,khp->hp", mixture.posterior[panel.history_subject], np.nan_to_num(scores))
         of_shares = np.zeros_like(values)
-        of_shares[panel.first_history, 1 - self.n_classes :] = ratios[:, :-1] - ratios[:, -1:]
+        of_shares[panel.first_history, 1 - self.n_classes :] = mixture.ratios[:, :-1] - mixture.ratios[:, -1:]
         return terms, mean + self.parameters.chain(params, of_shares)
 
     def class_probabilities(self, params: Any) -> pd.DataFrame:
@@ -141,7 +134,7 @@ class LatentClasses(PanelModel[LatentClassResults]):
         vector = self.parameters.vector(params)
         values = self.parameters.values(vector)
         terms = [each.terms(vector, score=False, by_row=False)[0] for each in self._objectives(values)]
-        weights = mixing.posterior(self.panel, np.column_stack(terms), self._rule(values))[1]
+        weights = self._mixture(terms, values).posterior
         return pd.DataFrame(weights, self.panel.subject_labels, pd.RangeIndex(1, self.n_classes + 1, name="class"))
 
     def starting_points(self, n_starts: int, seed: Any) -> list[Array]:
@@ -190,10 +183,7 @@ class LatentClasses(PanelModel[LatentClassResults]):
         pairs = zip(self.components, self._expansion.columns, strict=True)
         tables = [model.choice_probabilities(values[:, columns]) for model, columns in pairs]
         chances = np.maximum(np.column_stack([self.pooled.log_chances(table) for table in tables]), -700)
-        rule = self._rule(values)
-        weights = mixing.one_step_weights(
-            self.panel, chances, replace(rule, log_weights=rule.log_weights[self.panel.subject])
-        )
+        weights = mixing.one_step_shares(self.panel, chances, self.shares(values)[self.panel.subject])
         return sum(
             table.mul(weight, axis=0) for table, weight in zip(tables, self.panel.unsort(weights).T, strict=True)
         )

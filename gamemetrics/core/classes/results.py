@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamemetrics.core.exceptions import ConvergenceWarning, IdentificationWarning, warn
+from gamemetrics.core.exceptions import IdentificationWarning, warn
 from gamemetrics.core.results import PanelResults
 
 
@@ -15,13 +15,6 @@ class LatentClassResults(PanelResults):
     A family's own tables and plots describe one set of parameters: ``for_class`` gives each class's.
     """
 
-    def __init__(self, *args: Any, **keywords: Any) -> None:
-        super().__init__(*args, **keywords)
-        self._withhold()
-
-    def _withhold(self) -> None:
-        self.covariance.unavailable |= np.isin(self.param_names, self.extras.get("unsettled", []))
-
     def check_fit(self) -> None:
         for component in self.model.components:
             families, advice = self.model.pooled.unsettled(component.parameters.values(self.params))
@@ -29,9 +22,7 @@ class LatentClassResults(PanelResults):
                 lost = [
                     slot.name for slot in self.model.parameters.free_slots if slot.parameter.split("(")[0] in families
                 ]
-                self.extras.update(unsettled=lost, advice=advice)
-                self._withhold()
-                warn(advice, ConvergenceWarning)
+                self.withhold(lost, advice)
         shares = self.model.shares(self.model.parameters.values(self.params)).mean(axis=0)
         self.extras.update(classes=len(shares), shares=shares)
         if (smallest := shares.min() * self.n_subjects) < 1.5:
@@ -47,7 +38,7 @@ class LatentClassResults(PanelResults):
 
     def summary_notes(self) -> list[str]:
         shares = ", ".join(f"{share:.3f}" for share in self.extras["shares"])
-        return [f"Shares of the classes: {shares}.", *filter(None, [self.extras.get("advice")])]
+        return [f"Shares of the classes: {shares}."]
 
     def class_probabilities(self) -> pd.DataFrame:
         """Each subject's probability of being in each class, given all of that subject's choices."""

@@ -1,12 +1,13 @@
-"""Integrating a standard normal subject effect out of a likelihood.
+"""Integrating what is not observed out of a likelihood: one of several types, or a standard normal subject effect.
 
-The rule is the trapezoid on an even grid. For these smooth integrands its error falls faster than
+The normal rule is the trapezoid on an even grid. For these smooth integrands its error falls faster than
 any power of the step, also when a large sigma makes the integrand a plateau with a steep edge,
 where Gauss-Hermite nodes fail. All subjects share the nodes, so they can share work too.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -82,3 +83,29 @@ def one_step_weights(panel: Panel, row_loglike: Array, rule: Rule) -> Array:
     before = np.cumsum(row_loglike, axis=0) - row_loglike
     first = panel.starts[panel.first_history]
     return special.softmax(before - before[first][panel.subject] + rule.log_weights, axis=1)
+
+
+def one_step_shares(panel: Panel, row_loglike: Array, shares: Array) -> Array:
+    """The same for types that have these shares in each row, and may rule a choice out."""
+    with np.errstate(divide="ignore"):
+        return one_step_weights(panel, np.maximum(row_loglike, -1e4), Rule(np.arange(shares.shape[1]), np.log(shares)))
+
+
+class Mixture(NamedTuple):
+    """Each unit's log-likelihood and chance of each type. ``ratios`` are the derivatives in the shares."""
+
+    loglike: Array
+    posterior: Array
+    ratios: Array
+
+
+def mix(conditional: Array, shares: Array) -> Mixture:
+    """A finite mixture, from the log-likelihoods and the shares by unit and type, perhaps with further axes."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        joint = conditional + np.log(shares)
+        top = joint.max(axis=1, keepdims=True)
+        weights = np.exp(joint - top)
+        total = weights.sum(axis=1, keepdims=True)
+        loglike = np.where(top > -np.inf, top + np.log(total), -np.inf)
+        # Not posterior over prior, which is 0 / 0 for an empty type.
+        return Mixture(loglike[:, 0], weights / total, np.exp(np.minimum(conditional - loglike, 300)))

@@ -38,6 +38,9 @@ def obstacle(larger: Any, smaller: Any, params: Array, rows: tuple[Array, Array]
     nearest = big.from_values(target)
     if abs(larger.loglike(nearest) - smaller.loglike(params)) < tolerance:
         return ""
+    for name in larger.form_keywords:
+        if repr(larger.keywords[name]) != repr(smaller.keywords[name]):
+            return f"they differ in {name}="
     reached = big.values(nearest)[own]
     for s, name in enumerate(small.structural):
         design = small.designs.get(name)

@@ -55,6 +55,7 @@ def describe(results: Any) -> dict[str, Any]:
     if results.not_identified:
         notes.append(f"Not identified, so the values shown are arbitrary: {', '.join(results.not_identified)}.")
     notes += results.covariance.notes + _few_clusters(results) + results.summary_notes()
+    notes += [results.extras["advice"]] if "unsettled" in results.extras else []
     notes += results.facts.get("outdated", [])
     return {"facts": {key: number(value) for key, value in facts.items()}, "notes": notes}
 

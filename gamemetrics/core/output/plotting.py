@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gamemetrics.core.data.panel import Panel
+from gamemetrics.core.exceptions import is_number
 from gamemetrics.core.typing import Array
 
 
@@ -17,6 +18,10 @@ def _pyplot() -> Any:
     return pyplot
 
 
+def _columns(n_panels: int) -> int:
+    return n_panels if n_panels <= 3 else int(np.ceil(np.sqrt(n_panels)))
+
+
 def figure_and_axes(ax: Any = None, n_panels: int = 1, **options: Any) -> tuple[Any, list[Any]]:
     """A figure and ``n_panels`` axes: new ones, or those that the user passed as ``ax``."""
     if ax is not None:
@@ -24,13 +29,43 @@ def figure_and_axes(ax: Any = None, n_panels: int = 1, **options: Any) -> tuple[
         if len(axes) < n_panels:
             raise ValueError(f"This plot has {n_panels} panels, but ax has {len(axes)}. Pass that many axes.")
         return axes[0].figure, axes[:n_panels]
-    n_columns = n_panels if n_panels <= 3 else int(np.ceil(np.sqrt(n_panels)))
+    n_columns = _columns(n_panels)
     n_rows = -(-n_panels // n_columns)
     options.setdefault("figsize", (6.4, 4.2) if n_panels == 1 else (4.2 * n_columns, 3.4 * n_rows))
     figure, grid = _pyplot().subplots(n_rows, n_columns, squeeze=False, layout="constrained", **options)
     for spare in grid.ravel()[n_panels:]:
         spare.remove()
     return figure, list(grid.ravel()[:n_panels])
+
+
+def small_panels(n_panels: int) -> tuple[float, float]:
+    """The size of a figure of simple panels with a ``shared_legend``, of which there may be dozens."""
+    n_columns = _columns(n_panels)
+    return (6.4, 4.0) if n_panels == 1 else (1.2 + 2.9 * n_columns, max(2.4 * -(-n_panels // n_columns), 3.2))
+
+
+def shared_legend(axes: list[Any], own_figure: bool) -> None:
+    """One legend for panels that are drawn alike: beside them, or in the first if the figure is the user's."""
+    entries = axes[0].get_legend_handles_labels()
+    if own_figure:
+        axes[0].figure.legend(*entries, loc="outside right center", frameon=False)
+    else:
+        axes[0].legend(*entries, frameon=False, fontsize="small", ncols=1 + len(entries[1]) // 5)
+
+
+def ordered_colours(n: int) -> Array:
+    """Colours from dark to light, for things that have an order."""
+    return _pyplot().get_cmap("viridis")(np.linspace(0.15, 0.95, n))
+
+
+def action_axis(ax: Any, actions: Any) -> Array:
+    """Label the x axis and return positions for ``actions``: themselves if they are many numbers, else 0, 1, ..."""
+    ax.set_xlabel("Action")
+    if len(actions) > 10 and all(is_number(action) for action in actions):
+        return np.array(actions, dtype=float)
+    crowded = sum(len(str(action)) + 1 for action in actions) > 28
+    ax.set_xticks(range(len(actions)), [literal(action) for action in actions], rotation=90 * crowded)
+    return np.arange(len(actions), dtype=float)
 
 
 def literal(label: Any) -> str:

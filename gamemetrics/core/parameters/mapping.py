@@ -148,6 +148,19 @@ class ParameterMap(Slots):
                 parts += [pd.factorize(column)[0] for column in coded.T]
         return col.combine(parts)
 
+    def treatments(self) -> list[tuple[Array, list[str]]]:
+        """The cells and dummies that parameters follow: for each, a code per history and the codes' labels."""
+        splits = []
+        for design in {design.text: design for design in self.designs.values()}.values():
+            if design.kind == "cells":
+                splits.append((design.values, list(design.names)))
+                continue
+            for name, column in zip(design.names, design.values.T, strict=True):
+                levels, codes = np.unique(column, return_inverse=True)
+                if len(levels) == 2:
+                    splits.append((codes, [f"{name} = {level:g}" for level in levels]))
+        return splits
+
     def from_values(self, values: Array) -> Array:
         """A feasible vector for structural values, given per history or once for everyone."""
         values = np.broadcast_to(values, self.index.shape)

@@ -44,7 +44,9 @@ class Region:
 
     def project(self, params: Array) -> Array:
         """A feasible point close to ``params``."""
-        params = np.clip(params, self.lower, self.upper)
+        params = np.minimum(np.maximum(params, self.lower), self.upper)
+        if not self.labels or (self.matrix @ params <= self.limit).all():
+            return params
         # Alternating projections: the inequalities of a model overlap little, so this is quick.
         for _ in range(200):
             if self.contains(params, 1e-15):

@@ -1,0 +1,174 @@
+"""Cognitive hierarchy and level-k as a likelihood model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gamemetrics.core.data import columns as col
+from gamemetrics.core.data import redraw
+from gamemetrics.core.estimation import mixing
+from gamemetrics.core.static import StaticModel
+from gamemetrics.core.typing import Array, Columns
+from gamemetrics.games import Game
+from gamemetrics.levels.hierarchy import Hierarchy, read_level0
+from gamemetrics.levels.results import CognitiveHierarchyResults
+from gamemetrics.levels.starts import Starts
+
+
+class CognitiveHierarchy(StaticModel[CognitiveHierarchyResults]):
+    """Cognitive hierarchy (Camerer, Ho and Chong 2004) and level-k (Stahl and Wilson 1995), with logit responses.
+
+    Parameters
+    ----------
+    endog : array-like
+        The choices. With ``from_formula``, keywords name columns; here they take arrays.
+    exog : array-like, optional
+        Labels of cells, or a design matrix, for how lambda and the shares differ between players.
+    game, games, game_by, role, count, subject, period, group, missing : optional
+        As in ``LogitQRE``. Nobody responds to actual play here, so ``group`` changes no probability.
+    beliefs : {"hierarchy", "level-k"}
+        Level k responds to the mixture of all lower levels, or to level k - 1.
+    levels : {"poisson", "free"}
+        The levels' shares are Poisson with parameter ``tau``, cut at ``max_level``; or ``share(0)``, ``share(1)``
+        and so on, with what is left for the highest.
+    max_level : int
+    types : {"choice", "subject"}
+        A level is drawn for each choice, or once for each subject.
+    level0 : "uniform", mixture or dict, optional
+        What level 0 plays. A mixture is a list or a dict by action; it may be given by role, and by game.
+    vary, fixed, bounds, tied : optional
+        Which parameters follow a formula (by default all), which are held, their ranges, and which equal others.
+    """
+
+    results_class = CognitiveHierarchyResults
+    default_starts = 8
+    recoded = ("tau", "share")
+    form_keywords = ("beliefs", "types", "level0")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        game: Game | None = None,
+        games: Mapping[Any, Game] | None = None,
+        game_by: Any = None,
+        role: Any = None,
+        count: Any = None,
+        subject: Columns | None = None,
+        period: Columns | None = None,
+        group: Columns | None = None,
+        beliefs: str = "hierarchy",
+        levels: str = "poisson",
+        max_level: int = 6,
+        types: str = "choice",
+        level0: Any = "uniform",
+        vary: Any = None,
+        fixed: Mapping[str, float] | None = None,
+        bounds: Mapping[str, Any] | None = None,
+        tied: Mapping[str, str] | None = None,
+        missing: str = "warn",
+        **unknown: Any,
+    ) -> None:
+        self.hierarchy = Hierarchy(beliefs, levels, max_level, types)
+        super().__init__(
+            endog,
+            exog,
+            **{"game": game, "games": games, "game_by": game_by, "role": role, "count": count, "missing": missing},
+            **{"subject": subject, "period": period, "group": group, "types": types, "level0": level0},
+            **{"beliefs": beliefs, "levels": levels, "max_level": max_level},
+            **{"vary": vary, "fixed": fixed, "bounds": bounds, "tied": tied},
+            **unknown,
+        )
+        if types == "subject" and subject is None:
+            raise TypeError("types='subject' needs subject=, since a subject keeps one level for all choices.")
+        self.factors_by_row, choices = types == "choice", self.read_choices()
+        self._level0 = {form: read_level0(self.keywords["level0"], form) for form in self.played}
+        parameters, shares = self.hierarchy.parameters(4 / max(form.stakes() for form in self.played))
+        self.declare(parameters, shares=shares, **choices)
+        self.check_drawn_once([item.name for item in parameters if item.drawn_once], "level")
+
+    def index_profiles(self) -> None:
+        # A case is a game and a set of values, and its hierarchy is worked out once.
+        game = self.seats.game
+        self._case = col.combine([game, self.parameters.profiles()])
+        self._first = col.first_rows(self._case)
+        ends = [*np.unique(game[self._first], return_index=True)[1], len(self._first)]
+        self._games = [(form, self._level0[form], slice(*ends[i : i + 2])) for i, form in enumerate(self.played)]
+        self._offset = self.by_choice_set(lambda form, block: form.edges[block])
+        # A tally is the rows that have the same term, or the same part in one subject's term.
+        self.entries = entry = self._offset + np.maximum(self.choice, 0)
+        who = self.panel.subject * (not self.factors_by_row)
+        self._tally = col.combine([who, self._case, entry, self.used])
+        rows, self._totals = col.first_rows(self._tally), np.bincount(self._tally, self.choices_per_row())
+        self._place, self._who = (self._case[rows], entry[rows]), who[rows]
+        self._starts = Starts(self, [level0 for _, level0, _ in self._games])
+
+    def _levels(self, values: Array, score: bool = False) -> tuple[Array, Array]:
+        """Each case's shares and log probabilities, as ``Hierarchy`` gives them."""
+        shares = self.hierarchy.shares(own := values[self._first], score)
+        return shares, self.hierarchy.play(self._games, own, shares)
+
+    def _mixture(self, values: Array, score: bool = False) -> tuple[mixing.Mixture, Array, Array]:
+        """The mixture over levels, by tally or by subject; and each tally's shares and log probabilities."""
+        (shares, logs), (case, entry) = self._levels(values, score), self._place
+        shares, logs = shares[case], logs[case, :, :, entry]
+        logs[self._totals == 0] = 0
+        if self.factors_by_row:
+            return mixing.mix(logs[:, :, 0], shares[:, :, 0]), shares, logs
+        first = col.first_rows(self._who)
+        by_subject = np.add.reduceat(self._totals[:, None] * logs[:, :, 0], first)
+        return mixing.mix(by_subject, shares[first, :, 0]), shares, logs
+
+    def evaluate(self, values: Array, *, score: bool, by_row: bool = False) -> tuple[Array, Any]:
+        (loglike, posterior, ratios), shares, logs = self._mixture(values, score)
+        counts, tally, first = self.choices_per_row(), self._tally, self.panel.first_history
+        if self.factors_by_row:
+            scores = (posterior[:, None] @ logs[:, :, 1:] + ratios[:, None] @ shares[:, :, 1:])[:, 0]
+            return counts * loglike[tally], counts[:, None] * scores.take(tally, axis=0)
+        # A subject's term goes on the subject's first row.
+        terms, of_play = np.zeros(len(tally)), (posterior[self._who, None] @ logs[:, :, 1:])[:, 0]
+        terms[first], scores = loglike, counts[:, None] * of_play.take(tally, axis=0)
+        scores[first] += (ratios[:, None] @ shares[tally[first], :, 1:])[:, 0]
+        return terms, scores
+
+    def starting_points(self, n_starts: int, seed: Any) -> list[Array]:
+        return self._starts.first(n_starts, seed)
+
+    def level_shares(self, values: Array) -> Array:
+        """Each panel row's chance of each level, before any choice."""
+        return self.hierarchy.shares(values)[:, :, 0]
+
+    def level_play(self, values: Array, rows: Any = slice(None)) -> Array:
+        """What each level plays in some panel rows: row x level x action."""
+        logs, sizes = self._levels(values)[1][:, :, 0], self.by_choice_set(lambda form, block: form.sizes[block])
+        entries = np.minimum(self._offset[rows, None] + np.arange(self.width), logs.shape[2] - 1)
+        play = np.exp(np.swapaxes(logs[self._case[rows, None], :, entries], 1, 2))
+        return play * (np.arange(self.width) < sizes[rows, None, None])
+
+    def steepness(self, values: Array) -> float:
+        """The largest derivative of any level's probabilities in the log of tau, or in a share, if those are free."""
+        shares, logs = self._levels(values, True)
+        unit = values[self._first, 1, None, None, None] if self.hierarchy.levels == "poisson" else 0.3
+        free = np.isin(self.parameters.structural[1:], [slot.parameter for slot in self.parameters.free_slots])
+        slopes = unit * np.exp(logs[:, :, :1]) * logs[:, :, 2:][:, :, free]
+        return float(np.abs(slopes[shares[:, :, 0] > 0.01]).max(initial=0))
+
+    def level_posterior(self, values: Array) -> Array:
+        """The chance of each level given the choices: by panel row or, if subjects keep a level, by subject."""
+        chances = self._mixture(values)[0].posterior
+        return chances[self._tally] if self.factors_by_row else chances
+
+    def mixtures(self, values: Array) -> Array:
+        weights = self.level_shares(values)
+        if not self.factors_by_row:
+            logs = np.maximum(self._mixture(values)[2][self._tally, :, 0], -1e100)
+            weights = mixing.one_step_shares(self.panel, self.choices_per_row()[:, None] * logs, weights)
+        return (weights[:, None] @ self.level_play(values))[:, 0]
+
+    def drawn_mixtures(self, values: Array, rng: np.random.Generator) -> Array:
+        if self.factors_by_row:
+            return self.mixtures(values)
+        level = redraw.choices(self.level_shares(values)[self.panel.first_history], rng)
+        return self.level_play(values)[np.arange(self.panel.n_rows), level[self.panel.subject]]

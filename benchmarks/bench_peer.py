@@ -8,7 +8,7 @@ import numpy as np
 
 import gamemetrics as gm
 from benchmarks.baselines import peer as baseline_peer
-from benchmarks.harness import Ratio, in_new_process, seconds, speedup
+from benchmarks.harness import Ratio, in_new_process, in_turns, seconds, speedup
 from gamemetrics.core.estimation.objective import Objective
 from gamemetrics.peer import _kernel
 
@@ -51,9 +51,12 @@ def run():
         # With 100 draws the bias and spread of a simulated value are a few tenths of a percent.
         np.testing.assert_allclose(loglike, exact.loglike(TRUE), rtol=0.01)
 
+    def numpy_ghk():
+        return baseline_peer.numpy_ghk(*arguments, *draws)
+
     check(model.loglike(TRUE))
-    check(baseline_peer.numpy_ghk(*arguments, *draws))
-    plain, ours = seconds(lambda: baseline_peer.numpy_ghk(*arguments, *draws), 15), seconds(value_and_score(model), 30)
+    check(numpy_ghk())
+    ours, plain = in_turns(value_and_score(model), numpy_ghk, (5, 3))
     yield speedup("GHK value and score against NumPy's value, 100 draws", ours, plain, 3)
     if shutil.which("gretlcli"):
         theirs, loglike = baseline_peer.gretl_ghk(*arguments, DRAWS)
@@ -64,7 +67,8 @@ def run():
     best = _kernel.limit_simd(2)
     for level, name in enumerate(["portable", "AVX2"][:best]):
         _kernel.limit_simd(level)
-        yield speedup(f"GHK against NumPy, held to the {name} version", seconds(value_and_score(model), 15), plain)
+        times = in_turns(value_and_score(model), numpy_ghk, (5, 3))
+        yield speedup(f"GHK against NumPy, held to the {name} version", *times, 2)
     _kernel.limit_simd(best)
 
     yield speedup("Quadrature value and score against NumPy's GHK value", seconds(value_and_score(exact), 30), plain)

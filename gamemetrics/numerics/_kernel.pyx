@@ -1,7 +1,8 @@
-"""The routines of vecmath.h on arrays, so that tests can reach every compiled version."""
+"""The routines of vecmath.h and normal_tables.h on arrays, so that tests can reach every compiled version."""
 
 import numpy as np
 
+from gamemetrics.numerics cimport normal_tables as tables
 from gamemetrics.numerics cimport vecmath as vm
 
 cdef extern from *:
@@ -10,6 +11,8 @@ cdef extern from *:
     GM_DISPATCH(pdf_array, pdf_loop, (const double *x, double *out, Py_ssize_t n), (x, out, n))
     """
     void pdf_array(const double* x, double* out, Py_ssize_t n) nogil
+
+tables.gm_tables_fill()
 
 
 # The pattern for a dispatched loop written in Cython: give it the C name that GM_DISPATCH was told.
@@ -52,4 +55,23 @@ def evaluate(str name, const double[::1] x):
         vm.gm_norm_ppf_array(&x[0], &out[0], n)
     else:
         raise ValueError(f"vecmath.h has no function {name!r}.")
+    return result
+
+
+def look_up(str name, const double[::1] x):
+    """The values and slopes of ``gm_table_<name>`` at the entries of ``x``, and -inf outside the table."""
+    if name not in ("cdf", "lower_ppf"):
+        raise ValueError(f"normal_tables.h has no function {name!r}.")
+    result = np.full((2, x.shape[0]), -np.inf)
+    cdef double[:, ::1] out = result
+    cdef tables.gm_tangent found
+    cdef bint cdf = name == "cdf"
+    cdef Py_ssize_t i
+    for i in range(x.shape[0]):
+        if (
+            tables.gm_table_cdf(x[i], tables.gm_cdf_offset(x[i]), &found)
+            if cdf
+            else tables.gm_table_lower_ppf(x[i], tables.gm_ppf_offset(x[i]), &found)
+        ):
+            out[0, i], out[1, i] = found.value, found.slope
     return result

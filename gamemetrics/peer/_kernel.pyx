@@ -9,6 +9,7 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport uint32_t
 from libc.string cimport memcpy
 
+from gamemetrics.numerics.normal_tables cimport gm_tables_fill
 from gamemetrics.numerics.vecmath cimport gm_norm_inverse_mills, gm_simd_limit
 
 cdef extern from "chain.h" nogil:
@@ -54,6 +55,8 @@ cdef extern from "filter.h" nogil:
 LANES = PEER_LANES
 # A node whose term is this far below the largest, in logs, adds nothing.
 cdef double NEGLIGIBLE = 27
+
+gm_tables_fill()
 
 
 def limit_simd(int limit):

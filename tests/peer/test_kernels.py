@@ -75,7 +75,7 @@ def test_ghk_equals_its_twin_and_its_differences(version, sampler, n_draws, adju
     assert_allclose(scores, differences(lambda moved: draws.loglike(moved, False, adjust)[0], chain), atol=1e-7)
 
 
-@pytest.mark.parametrize("index", [-9.0, -36.5, -60.0, 45.0])
+@pytest.mark.parametrize("index", [-6.0, -9.0, -36.5, -60.0, 8.0, 45.0])
 def test_ghk_in_the_far_tails(version, index):
     chain, starts = make_chain([6], irregular=False)
     chain[2, 0] = index * chain[2, 1]
@@ -83,6 +83,29 @@ def test_ghk_in_the_far_tails(version, index):
     loglike, scores = draws.loglike(chain, True, False)
     assert_allclose(loglike, twin_ghk(chain, draws), rtol=1e-11)
     assert_allclose(scores, differences(lambda moved: draws.loglike(moved, False, False)[0], chain), 1e-6, 1e-6)
+
+
+@pytest.mark.parametrize("index", [-36.9, -7.0, 0.0, 7.9, 20.0])
+def test_ghk_at_the_ends_and_the_middle_of_the_unit_interval(version, index):
+    """With these draws and bounds the quantile's argument lies on both sides of each end of its table."""
+    chain = np.array([[index, 1, 0, 0, 1, 0], [0.3, -1, 0, 0.1, 1, 1]])
+    draws = Draws([0], np.array([0, 2], dtype=np.intp), 7, "pseudo", "0")
+    draws.points[1, :7] = [0, 1, 2, 2**31 - 1, 2**31, 2**32 - 2, 2**32 - 1]
+    loglike, scores = draws.loglike(chain, True, False)
+    # At 7.9 the argument is rounded within 1e-10 of 1, which the twin avoids by working in logs.
+    assert_allclose(loglike, twin_ghk(chain, draws), rtol=1e-8 if index == 7.9 else 1e-12)
+    assert np.isfinite(scores).all()
+
+
+@pytest.mark.parametrize("sigma", [0.8, 4.0, 20.0])
+def test_ghk_scores_are_the_same_in_every_version(version, sigma):
+    """The portable version reads tables where it can and the others never do. Differences are too coarse for this."""
+    chain, starts = make_chain([30, 12], sigma)
+    draws = Draws(range(2), starts, 101, "sobol", "0")
+    found = draws.loglike(chain, True, True)
+    _kernel.limit_simd(0)
+    for own, portable in zip(found, draws.loglike(chain, True, True), strict=True):
+        assert_allclose(own, portable, rtol=1e-12, atol=1e-12)
 
 
 def test_a_likelihood_below_the_smallest_float_is_no_trouble():

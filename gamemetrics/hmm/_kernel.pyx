@@ -140,6 +140,9 @@ def loglike(
     return terms_out, slopes_out if score else None
 
 
+include "_cases.pxi"
+
+
 def probabilities(
     const double[:, ::1] tables, const Py_ssize_t[::1] starts, const int[::1] symbols, Py_ssize_t n_states, int kind
 ):

@@ -17,8 +17,8 @@ from gamemetrics.core.typing import Array
 from gamemetrics.hmm import _kernel
 from gamemetrics.hmm.automata.machines import Machines
 
-# In logarithms: what an impossible choice costs when states are inferred, and the cap for a state that nobody enters.
-_IMPOSSIBLE, _LARGEST = 1e6, 200.0
+# In logarithms: what an impossible choice costs when states are inferred.
+_IMPOSSIBLE = 1e6
 _PREDICTED, _SMOOTHED = 0, 2
 
 
@@ -45,14 +45,15 @@ class Situations:
         keys = self.spell_history * (kind.max() + 1) + kind
         _, first, self.case, self._repeats = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
         self._case_history = self.spell_history[first]
-        self._first_case = col.first_rows(self._case_history)
+        self._first_case = np.append(col.first_rows(self._case_history), len(first))
         self._symbol = np.arange(len(first)) - self._first_case[self._case_history]
         self._n_symbols, self._n_states = int(self._symbol.max()) + 1, len(machines.names)
         self.steps = (starts, self._symbol[self.case].astype(np.intc), self._n_states)
         rows, width = (choice >= 0) & (first[self.case[spell]] == spell), machines.weights.shape[1]
         entries = self.case[spell[rows], None] * width + modes[rows] * machines.n_actions + choice[rows, None]
         self.counts = np.bincount(entries.ravel(), minlength=len(first) * width).reshape(-1, width).astype(float)
-        self._owns = np.eye(self._n_states)[np.repeat(machines.owner, machines.n_actions)]
+        self._owner = np.repeat(machines.owner, machines.n_actions).astype(np.intp)
+        self._owns = np.eye(self._n_states)[self._owner]
         # Without any move, a history is a single spell.
         self._static = len(self.case) == len(starts) - 1
 
@@ -61,47 +62,22 @@ class Situations:
         history = np.unique(self.history[rows], return_inverse=True)[1]
         return Situations(self.machines, history, self.advance[rows], self.modes[rows], self.choice[rows])
 
-    def _by_state(self, values: Array) -> Array:
-        """For each case and state, the sum over its choices of a value per history and (mode, action)."""
-        return (self.counts * values[self._case_history]) @ self._owns
-
-    def _scaled(self, tables: Array, logs: Array, possible: Any = True) -> tuple[Array, Array]:
-        """Each case's probabilities over the largest that counts, and the logarithm of that."""
-        counts = possible & (tables[:, : self._n_states] > 0) if self._static else possible
-        top = logs.max(axis=1, where=counts, initial=-np.inf)
-        top[top == -np.inf] = 0
-        return np.exp(np.minimum(logs - top[:, None], _LARGEST)), top
-
-    def _for_kernel(self, tables: Array, emissions: Array) -> Array:
-        k = self._n_states
-        symbols = np.zeros((len(tables), k, self._n_symbols))
-        symbols[self._case_history, :, self._symbol] = emissions
-        return np.hstack([tables[:, : k + k * k], symbols.reshape(len(tables), -1)])
-
     def loglike(self, tables: Array, score: bool) -> tuple[Array, Any]:
         """Each history's log-likelihood and, if ``score``, its slope in every entry of the tables."""
-        chances, k = tables @ self.machines.weights, self._n_states
-        # Zeros are counted apart: a product with exactly one still has a slope in it.
-        zero = chances <= 0
-        chances[zero] = 1
-        zeros = self._by_state(zero) if zero.any() else np.zeros(1)
-        scaled, top = self._scaled(tables, self._by_state(np.log(chances)), zeros == 0)
-        terms, found = _kernel.loglike(self._for_kernel(tables, scaled * (zeros == 0)), *self.steps, score)
-        terms += np.add.reduceat(top * self._repeats, self._first_case)
-        if not score:
-            return terms, None
-        weight = scaled * found[:, k + k * k :].reshape(len(tables), k, -1)[self._case_history, :, self._symbol]
-        shares = (weight * (zeros == 0)) @ self._owns.T
-        if zeros.any():
-            shares = np.where(zero[self._case_history], (weight * (zeros == 1)) @ self._owns.T, shares)
-        slopes = (np.add.reduceat(self.counts * shares, self._first_case) / chances) @ self.machines.weights.T
-        slopes[:, : k + k * k] = found[:, : k + k * k]
-        return terms, slopes
+        cases = self._first_case, self.counts, self.machines.weights, self._owner
+        return _kernel.loglike_of_cases(tables, *self.steps, *cases, score)
 
     def kernel_tables(self, tables: Array) -> tuple[Array, float]:
         """The tables from which the kernels infer states, and what scaling them took off the log-likelihood."""
-        scaled, top = self._scaled(tables, self._by_state(_logs(tables @ self.machines.weights)))
-        return self._for_kernel(tables, scaled), float(top @ self._repeats)
+        k = self._n_states
+        logs = (self.counts * _logs(tables @ self.machines.weights)[self._case_history]) @ self._owns
+        top = logs.max(axis=1, where=tables[:, :k] > 0 if self._static else True, initial=-np.inf)
+        top[top == -np.inf] = 0
+        symbols = np.zeros((len(tables), k, self._n_symbols))
+        symbols[self._case_history, :, self._symbol] = np.exp(
+            np.minimum(logs - top[:, None], _kernel.LARGEST_ADVANTAGE)
+        )
+        return np.hstack([tables[:, : k + k * k], symbols.reshape(len(tables), -1)]), float(top @ self._repeats)
 
     def probabilities(self, tables: Array, kind: int) -> tuple[Array, Array]:
         """State and action probabilities for each row; ``kind`` is as in the kernel."""

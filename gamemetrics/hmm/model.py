@@ -26,7 +26,7 @@ from gamemetrics.hmm.data import read_steps
 from gamemetrics.hmm.layout import FAMILIES, Layout
 from gamemetrics.hmm.likelihood import ChainLikelihood
 from gamemetrics.hmm.results import HMMResults
-from gamemetrics.hmm.search import expectation_maximization, starting_table
+from gamemetrics.hmm.search import OpenEntries, expectation_maximization, starting_table
 from gamemetrics.hmm.states import Strategy, find_actions, known_mixtures, read_actions, read_states, read_strategies
 
 
@@ -232,19 +232,21 @@ class HMMStrategy(ChainLikelihood[HMMResults]):
             "no way into a state that plays it. Add a mixed or estimated state, or allow the switch."
         )
 
+    def index_profiles(self) -> None:
+        self._entries: OpenEntries | None = None
+
+    def _open_entries(self) -> OpenEntries:
+        if self._entries is None:
+            self._entries = OpenEntries(self)
+        return self._entries
+
     def starting_points(self, n_starts: int, seed: Any) -> list[Array]:
-        rng, layout, held = np.random.default_rng(seed), self.layout, self.held()
-        starts, mass = [], self.free_mass(held)
-        for i in range(n_starts):
-            tables = np.where(np.isnan(held), starting_table(layout, i, rng), 0)
-            for row in layout.rows:
-                total = tables[:, row.entries].sum(axis=1, keepdims=True)
-                tables[:, row.entries] /= np.where(total > 0, total, 1)
-            starts.append(self.parameters.from_values(np.where(np.isnan(held), mass * tables, held)[:, layout.members]))
-        return starts
+        rng, layout, entries = np.random.default_rng(seed), self.layout, self._open_entries()
+        tables = (entries.like(starting_table(layout, i, rng)) for i in range(n_starts))
+        return [self.parameters.from_values(each[:, layout.members]) for each in tables]
 
     def improve_start(self, objective: Objective, start: Array) -> Array:
-        return expectation_maximization(self, objective, start)
+        return expectation_maximization(self, self._open_entries(), objective, start)
 
     def maximize(self, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
         if search.maxiter:

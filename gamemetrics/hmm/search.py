@@ -98,20 +98,40 @@ def starting_table(layout: Layout, number: int, rng: np.random.Generator) -> Arr
     return np.concatenate([initial, moves.ravel(), strategies.ravel()])
 
 
-def expectation_maximization(model: ChainLikelihood, objective: Objective, params: Array) -> Array:
+class OpenEntries:
+    """The entries of the histories' tables that a search may move, worked out once for all its starts."""
+
+    def __init__(self, model: ChainLikelihood) -> None:
+        layout, self._held = model.layout, model.held()
+        self._open = np.isnan(self._held)
+        # Entries are pooled over the histories that share a row's parameters; covariates wait for the search.
+        pool, vector = np.zeros((2, *self._held.shape), dtype=np.intp)
+        for row in layout.rows:
+            cells = model.cells(*(layout.names[i] for i in row.members))[0][:, None]
+            pool[:, row.entries] = cells * layout.width + row.entries
+            vector[:, row.entries] = cells * layout.width + row.rest
+        self._pool, self._vector, self._mass = (
+            each[self._open] for each in (pool, vector, model.free_mass(self._held))
+        )
+
+    def in_proportion(self, counts: Array, otherwise: Array) -> Array:
+        """Tables whose open entries share their row's mass as the pooled ``counts`` do, where there are any."""
+        counts, tables = counts[self._open], self._held.copy()
+        own, total = (np.bincount(codes, counts)[codes] for codes in (self._pool, self._vector))
+        tables[self._open] = np.divide(self._mass * own, total, out=otherwise[self._open], where=total > 0)
+        return tables
+
+    def like(self, table: Array) -> Array:
+        """Tables as close to this one as the fixed entries allow."""
+        return self.in_proportion(np.broadcast_to(table, self._held.shape), np.zeros(self._held.shape))
+
+
+def expectation_maximization(
+    model: ChainLikelihood, entries: OpenEntries, objective: Objective, params: Array
+) -> Array:
     """A better start. A step is exact for pooled or by-cell rows without bounds, and kept only if it gains."""
-    layout, parameters = model.layout, model.parameters
     weights = np.ones(model.n_histories) if objective.weights is None else objective.weights
-    kept, held = weights > 0, model.held()
-    free = np.isnan(held)
-    # Entries are pooled over the histories that share a row's parameters; covariates wait for the search.
-    pool, vector = np.zeros((2, *held.shape), dtype=np.intp)
-    for row in layout.rows:
-        cells = model.cells(*(layout.names[i] for i in row.members))[0][:, None]
-        pool[:, row.entries] = cells * layout.width + row.entries
-        vector[:, row.entries] = cells * layout.width + row.rest
-    mass = model.free_mass(held)
-    best, reached = params, -np.inf
+    kept, best, reached = weights > 0, params, -np.inf
     for _ in range(_MOST_STEPS + 1):
         tables = model.tables(params)
         terms, slopes = model.table_loglike(tables, True)
@@ -121,8 +141,6 @@ def expectation_maximization(model: ChainLikelihood, objective: Objective, param
             best, reached = params, value
         if not gain > _SMALL_GAIN:
             break
-        counts = (tables * slopes * weights[:, None] * free).ravel()
-        own, total = (np.bincount(codes.ravel(), counts)[codes] for codes in (pool, vector))
-        tables = np.divide(mass * own, total, out=tables, where=free & (total > 0))
-        params = parameters.from_values(tables[:, layout.members])
+        tables = entries.in_proportion(tables * slopes * weights[:, None], tables)
+        params = model.parameters.from_values(tables[:, model.layout.members])
     return best

@@ -75,6 +75,16 @@ def test_the_score_at_a_tremble_of_zero():
     assert_allclose(model.score([0.5, 0]), [-2, 8])
 
 
+@pytest.mark.parametrize(("transitions", "switch"), VARIANTS)
+def test_scores_where_one_tremble_is_zero(transitions, switch):
+    """A spell with one mistake has probability 0 under that strategy, but a slope."""
+    model = build(DATA, transitions=transitions, switch=switch, tremble="state")
+    params, j = model.start_params, model.param_names.index("tremble(TFT)")
+    params[j], step = 0, 1e-9 * np.eye(len(params))[j]
+    slope = (4 * model.loglike(params + step) - model.loglike(params + 2 * step) - 3 * model.loglike(params)) / 2e-9
+    assert model.score(params)[j] == pytest.approx(slope, rel=1e-4)
+
+
 def test_a_long_history_does_not_underflow_beside_a_state_that_nobody_has():
     model = build(one_match("C" * 400, "C" * 400), gm.hmm.dilemma_strategies(["ALLD", "ALLC"]))
     assert model.loglike([1, 0.01]) == pytest.approx(400 * np.log(0.01))

@@ -105,6 +105,30 @@ def test_kernels_refuse_arrays_that_do_not_fit():
             _kernel.loglike(*wrong, True)
 
 
+def test_the_kernel_of_cases_equals_a_mixture_of_binomials_and_checks_its_arrays():
+    good = {
+        "tables": np.array([[0.3, 0.7, 1, 0, 0, 1, 0.1, 0.9], [0.3, 0.7, 1, 0, 0, 1, 0.2, 0.8]]),
+        "starts": np.arange(3, dtype=np.intp),
+        "symbols": np.zeros(2, dtype=np.intc),
+        "first_case": np.arange(3, dtype=np.intp),
+        "counts": np.array([[1.0, 4, 4, 1], [0, 2, 2, 0]]),
+        "weights": np.vstack([np.zeros((6, 4)), np.tile(np.eye(2), 2)]),
+        "owner": np.array([0, 0, 1, 1], dtype=np.intp),
+    }
+    terms, slopes = _kernel.loglike_of_cases(**good, n_states=2, score=True)
+    assert_allclose(np.exp(terms), [0.3 * 0.1 * 0.9**4 + 0.7 * 0.1**4 * 0.9, 0.22])
+    assert_allclose(0.22 * slopes[1], [0.8**2, 0.2**2, 0, 0, 0, 0, 0.7 * 2 * 0.2, 0.3 * 2 * 0.8])
+    for change, message in [
+        ({"counts": good["counts"][:1]}, "its cases"),
+        ({"first_case": np.array([0, 2, 2], dtype=np.intp)}, "no case"),
+        ({"weights": good["weights"][1:]}, "do not fit"),
+        ({"owner": good["owner"] + 1}, "no state"),
+        ({"symbols": good["symbols"] + 2}, "not among"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            _kernel.loglike_of_cases(**{**good, **change}, n_states=2, score=True)
+
+
 @pytest.mark.parametrize(("n_states", "n_actions"), [(4, 2), (5, 3)])
 def test_a_large_case_equals_hmmlearn(n_states, n_actions):
     from hmmlearn.hmm import CategoricalHMM

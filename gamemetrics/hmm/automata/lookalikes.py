@@ -1,5 +1,6 @@
 """Automata that the data cannot tell apart."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,8 +36,9 @@ def find_lookalikes(model: Any, params: Array) -> list[Lookalikes]:
         free = [k for k in model.layout.trembles if np.isnan(held[history, k]) and model.layout.names[k] not in tied]
         exact = [[k for k in alike if k in free] for alike in model.situations.alike(own[model.panel.history])]
         sets = [alike for alike in exact if len(alike) > 1]
-        for k in free if not model.layout.markov else ():
-            close = [j for j in free if np.abs(fits[own, j] - fits[own, k]).sum() < _NEGLIGIBLE]
+        rivals = fits[own][:, free]
+        for i, k in enumerate(free if not model.layout.markov else ()):
+            close = list(itertools.compress(free, np.abs(rivals - rivals[:, [i]]).sum(axis=0) < _NEGLIGIBLE))
             if len(close) > 1 and tables[history, k] > 0:
                 joined = set(close).union(*(alike for alike in sets if set(alike) & set(close)))
                 sets = [alike for alike in sets if not joined & set(alike)] + [sorted(joined)]

@@ -12,13 +12,23 @@ import numpy as np
 import pandas as pd
 
 import gamemetrics as gm
-from benchmarks.baselines.hmm import expectation_maximization
-from benchmarks.harness import Ratio, seconds, speedup
+from benchmarks.baselines.hmm import expectation_maximization, prepare
+from benchmarks.harness import Ratio, in_turns, speedup
+from gamemetrics.core.estimation.cells import Starts, solve
+from gamemetrics.core.estimation.climbing import Search
+from gamemetrics.core.estimation.objective import Objective
 
 SHARES = {"ALLD": 0.4, "ALLC": 0.1, "GRIM": 0.2, "TFT": 0.3}
 
 
 def against_em():
+    """The six treatments of dalbo2011.
+
+    The EM has one start, is told the likelihood at which to stop, and gives estimates alone. A default fit also checks
+    the table, tries three starts in each treatment, verifies the maximum, and gives standard errors, limits for the
+    shares at zero and a check for strategies that cannot be told apart. So the last row compares the searches alone:
+    data prepared beforehand and one start on both sides, though ours still verifies its maximum with a Hessian.
+    """
     if not (folder := os.environ.get("GAMEMETRICS_DATA")):
         yield Ratio("GAMEMETRICS_DATA is not set, so dalbo2011 is skipped", np.nan)
         return
@@ -27,20 +37,30 @@ def against_em():
     states = gm.hmm.dilemma_strategies(["ALLD", "ALLC", "GRIM", "TFT", "WSLS", "T2"], cooperate=1, defect=0)
     design = {"subject": "subject", "match": "match", "period": "round", "opponent_action": "other_coop"}
 
-    def fit(**options):
+    def fit():
         formula = "coop ~ C(delta):C(r)"
-        return gm.HMMStrategy.from_formula(formula, data, states=states, transitions="none", **design).fit(**options)
+        return gm.HMMStrategy.from_formula(formula, data, states=states, transitions="none", **design).fit()
 
-    res = fit()
+    def search():
+        return solve(Objective(res.model), Starts(count=1), Search())
+
+    def treatments():
+        return [prepare(own) for _, own in data.groupby(["delta", "r"])]
+
+    def em(prepared, counted=False):
+        for own, target in zip(prepared, targets, strict=True):
+            expectation_maximization(own, target, counted)
+
+    res, ready = fit(), treatments()
     terms = res.model.loglikeobs(res.params)
-
-    def em(counted):
-        for _, own in data.groupby(["delta", "r"]):
-            expectation_maximization(own, terms[own["subject"].unique()].sum() - 1e-6, counted)
-
-    ours = seconds(fit, 3)
-    yield speedup("Six treatments, times faster than NumPy EM on the rows", ours, seconds(lambda: em(False), 3), 10)
-    yield speedup("The same against EM on counts of mistakes", ours, seconds(lambda: em(True), 3), 10)
+    targets = [terms[own["subject"].unique()].sum() - 1e-6 for _, own in data.groupby(["delta", "r"])]
+    np.testing.assert_allclose(search().value, res.llf, rtol=0, atol=1e-6)
+    for name, ours, theirs, target in [
+        ("Strategy shares: default fit against bare EM, both from the table", fit, lambda: em(treatments()), 10),
+        ("The same against EM on counts of mistakes", fit, lambda: em(treatments(), True), None),
+        ("The searches alone: one start each, data prepared, EM on the rows", search, lambda: em(ready), None),
+    ]:
+        yield speedup(name, *in_turns(ours, theirs, (2, 3)), target)
 
 
 def replication(seed, spread):

@@ -18,13 +18,18 @@ def mistakes(data):
     return plays != (own == 1)[:, None]
 
 
-def expectation_maximization(data, target, counted):
+def prepare(data):
+    """One treatment's mistakes by row, each subject's first row, and their counts of mistakes and of choices."""
+    wrong, starts = mistakes(data), np.flatnonzero(np.diff(data["subject"].to_numpy(), prepend=-1))
+    return wrong, starts, np.add.reduceat(wrong.astype(float), starts), np.diff(starts, append=len(data))[:, None]
+
+
+def expectation_maximization(prepared, target, counted):
     """One treatment's EM from equal shares, until its log-likelihood reaches ``target``; returns the iterations.
 
-    With ``counted`` it first reduces each subject to counts of mistakes; otherwise every step goes over the rows.
+    With ``counted`` it works on each subject's counts of mistakes; otherwise every step goes over the rows.
     """
-    wrong, starts = mistakes(data), np.flatnonzero(np.diff(data["subject"].to_numpy(), prepend=-1))
-    errors, n = np.add.reduceat(wrong.astype(float), starts), np.diff(starts, append=len(data))[:, None]
+    wrong, starts, errors, n = prepared
     shares, tremble = np.full(6, 1 / 6), 0.05
     for iteration in range(100_000):
         if counted:
@@ -37,5 +42,5 @@ def expectation_maximization(data, target, counted):
         if (np.log(total) + top).sum() >= target:
             return iteration
         joint /= total
-        shares, tremble = joint.mean(axis=0), (joint * errors).sum() / len(data)
+        shares, tremble = joint.mean(axis=0), (joint * errors).sum() / len(wrong)
     raise RuntimeError("EM did not reach the likelihood.")

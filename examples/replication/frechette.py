@@ -6,6 +6,23 @@ Table 8 simulates subjects whose initial strength varies, with delta and lambda 
 errors) or at their estimates (for type II), and tests H1 (equal delta) and H2 (equal delta and lambda) at the 5%
 level. The paper prints neither its utilities nor how it simulated votes, so those are assumptions, stated in
 gamemetrics.bargaining.frechette. The table "design" compares what they generate with what the paper prints of its data.
+
+The design has two treatments of four groups of five, and 15 periods with one vote each. Members accept from a share of
+0.16: everything passes under the closed rule, and under the open rule a proposal fails if an excluded member is drawn
+to second it. A type's utility is 2.7 times the proposer's share (--pie), the scale that gives Table 3's log-likelihood.
+
+                                          paper             ours: mean (s.d.) of 20 experiments
+log-likelihood, estimated priors          -1,215            -1,207 (22)
+with uniform, and burned-in priors        -1,276, -1,279    -1,242 (21), -1,228 (23)
+% of the three AE types                   16, 20, 2         12, 18, 5
+% of the three ASZ types                  9, 9, 8           14, 11, 8
+% of the three ADZ types                  17, 9, 10         19, 7, 8
+last five periods, closed: % ADZ, AE      67, 29            46 (11), 24 (7)
+last five periods, open: % ASZ, AE        55, 40            34 (3), 36 (5)
+
+A replication has no p-value if a tested parameter has no standard error, as on a bound. That is so for at most two
+in each row of Table 8 in docs/replication.md, and four of its 440 fits did not converge. A fit with a random strength
+takes about 3 seconds.
 """
 
 import argparse

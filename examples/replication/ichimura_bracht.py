@@ -11,6 +11,19 @@ Tables    estimator         sample
 
 The search starts at the true values, as the paper's evidently did; --default-starts uses the
 package's own. Fits without a finite optimum are counted as failed and left out of our figures.
+
+Sets 1, 3, 5 and 7 have (omega, phi, lambda) = (0, 0.2, 0.2), (0, 0.8, 0.2), (0.8, 0.2, 0.2) and (0.8, 0.8, 0.2).
+The column "unidentified" counts the fits with an IdentificationWarning.
+
+Results beyond those in docs/replication.md, from its commands:
+- Table 13, sample b: the median ratios of MSD's standard deviation to maximum likelihood's are 1.00, 1.03 and 1.06
+  for omega, phi and lambda in the paper, and 1.00, 1.00 and 1.01 here.
+- Table 14, sample b: for path_msd they are 0.10, 2.45 and 2.18 in the paper, and 1.28, 3.29 and 5.30 here. The upper
+  panel of the paper's table divides by the standard deviations of sample b, so its ratios are recomputed here
+  within each sample.
+- In sets 1 to 4 the spread of the path estimators does not shrink with more pairs.
+- With one pair and phi = 0.2, the estimates of omega that are finite are also widely spread.
+- For set 3 with 5 to 20 pairs, unlike 40, the paper's standard deviations of omega agree with the information bound.
 """
 
 import argparse

@@ -5,6 +5,11 @@ python examples/replication/liu_kagel_lee.py --reps 200 --n-jobs 2 --folder stud
 All data are simulated. Entries are means with standard deviations in brackets. The last column is the row's largest
 gap between two means, in Monte Carlo standard errors of that gap. The table "defaults" fits the longest design of
 Table 1 with this package's two methods, and compares them with the true values.
+
+In that table, with 30 periods and 200 replications, the own lag averages .204 by quadrature and .206 by GHK with
+1,024 Sobol draws (Monte Carlo standard error .004). The truth is .2, and the paper's best is .212. Beta, the peer lag
+and rho are also within 1.8 standard errors of the truth. Sigma averages .698 by both methods, 2.5 standard errors low,
+so simulation is not the cause. docs/replication.md has the other results.
 """
 
 import argparse

@@ -6,6 +6,36 @@ power     The paper's second experiment, in which every inequality fails, and pl
 3         The pooled rows of Table 3, from the frequencies of Table 1.
 clusters  Not in the paper: subjects who repeat their choices.
 rank      Not in the paper: the cumulative-rank test under a true logit equilibrium.
+
+The defaults are 500 replications a design and 1,000 draws a test, about 4 minutes of processor time. Table 2 in
+docs/replication.md has the default kappa, 5 (log z)^(1/4); over the four kappas the paper's 5% test rejects 3.6 to
+10.2% at N = 9,000. The other results follow, as percent rejected at the 5% level.
+
+power     With the frequencies of Table 1: 3.0, 45.4 and 88.4 at N = 1,000, 5,000 and 9,000. The paper does not print
+          the probabilities of its own experiment; ours violate all 40 inequalities too.
+
+3         Seven of the 40 inequalities are violated, all the row player's. The statistic is proportional to n, the
+          choices per game and role, so it agrees at n = 3,285 by construction. In brackets is the 5% critical value
+          from 100,000 draws.
+
+          cycles    paper            n = 480         n = 3,285
+          all       68.19 (29.99)    9.96 (36.38)    68.19 (28.37)
+          row       68.19 (26.27)    9.96 (33.39)    68.19 (27.93)
+          column    0 (6.84)         0 (14.23)       0 (3.62)
+
+clusters  A subject repeats their last choice with probability 0.8, over 20 periods a game. With 12 / 96 subjects:
+
+          true QRE        independence assumed    clustered by subject    the same, use_t=False
+          lambda 0        56.2 / 55.8             0.2 / 0.8               2.0 / 1.0
+          lambda 0.255    37.4 / 10.4             0.0 / 0.2               0.8 / 0.2
+          Nash            55.2 / 55.8             0.0 / 1.0               1.4 / 1.2
+
+          The clustered test is conservative here. Its t draws matter when each game has few groups of its own: with
+          12 games of 4 groups and every inequality binding it rejects 0.4, and 22.3 with normal draws (1,000
+          replications; pytest -s -m slow tests/qre -k four_groups).
+
+rank      At N = 1,000, for lambda 0, lambda 0.255 and Nash: 0.2, 0.0 and 0.0 with ranking="estimated", the default,
+          and 6.2, 9.6 and 81.0 with ranking="known".
 """
 
 import argparse

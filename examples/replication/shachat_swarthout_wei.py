@@ -3,6 +3,18 @@
 The paper has no Monte Carlo table. This script recomputes Table 1 from the counts of Tables 2 and 3 and the
 limiting distributions from the matrices of Tables 4 and 5, and recovers those tables, by both estimators, from
 experiments simulated with the printed values.
+
+An experiment has 27 or 28 subjects and 200 periods, and the paper's posterior means are the truth. The sampler runs
+two chains of 5,000 draws after 1,000. An estimate on a bound does not count towards coverage.
+
+Results beyond those in docs/replication.md, from its commands:
+- Every maximum-likelihood fit converged. The short chains gave the convergence warning in 42 of 50 replications for
+  Table 4's row player, in 13 with --stay 10, in 21 for its column player, and never for Table 5. All are kept.
+- For Table 4's column player the uniform prior also lowers persistence: P(EM->EM) is .879, and averages .875 by
+  maximum likelihood and .820 by the sampler.
+- In Table 5 the sampler's intervals for transitions cover 86 to 100% of the time, and the row player's Wald intervals
+  94 to 99%. The column player's that cover too rarely are those of the moves into and out of EM and of P(PL->PR).
+- With the Pursue-Evade equilibrium at 2/3 instead of 0.67, the z of Table 1 are -6.00 and -24.48, not -6.54 and -25.06.
 """
 
 import argparse

@@ -246,10 +246,13 @@ class BargainingResults(PanelResults):
             axis.set_title(plotting.literal(title))
         return figure, [(axis, codes == k) for k, axis in enumerate(axes)]
 
-    def _by_period(self, values: Array, labels: Any, rows: Array, period: Any) -> pd.DataFrame:
+    def _time_columns(self, period: Any) -> list[Any]:
         # Few committees reach the later rounds, so by default an election's rounds are pooled.
-        panel, names = self.model.panel, col.as_names(self.model.keywords["period"])
-        codes, periods = col.key_codes(panel.table, names[0] if period is None else period, "period", time=True)
+        return col.as_names(self.model.keywords["period"])[:1] if period is None else col.as_names(period)
+
+    def _by_period(self, values: Array, labels: Any, rows: Array, period: Any) -> pd.DataFrame:
+        panel = self.model.panel
+        codes, periods = col.key_codes(panel.table, self._time_columns(period), "period", time=True)
         means = pd.DataFrame(values[rows], columns=labels).groupby(codes[panel.order][rows]).mean()
         return means.set_axis(periods[means.index])
 
@@ -278,7 +281,7 @@ class BargainingResults(PanelResults):
             for j, label in enumerate(means.columns):
                 axis.plot(x, means.iloc[:, j], ("-", "--", ":")[j // 10 % 3], label=plotting.literal(label))
             axis.set_ylim(0, 1.02)
-        _one_legend(panels, "Believed probability of passing")
+        _label(panels, self._time_columns(period), "Believed probability of passing")
         return figure
 
     def plot_shares(
@@ -310,14 +313,14 @@ class BargainingResults(PanelResults):
         for (axis, _), pair in zip(panels, shares, strict=True):
             plotting.draw_shares(axis, *pair)
             axis.set_ylim(0, 1.05 * top)
-        _one_legend(panels, panels[0][0].get_ylabel())
+        _label(panels, self._time_columns(period), panels[0][0].get_ylabel())
         return figure
 
 
-def _one_legend(panels: list[tuple[Any, Array]], ylabel: str) -> None:
+def _label(panels: list[tuple[Any, Array]], time: list[Any], ylabel: str) -> None:
     """Nine types would cover the lines, so the legend stands once, beside the last panel."""
     for axis, _ in panels:
-        axis.set_ylabel(ylabel if axis is panels[0][0] else "")
+        axis.set(xlabel=plotting.literal(", ".join(map(str, time))), ylabel=ylabel if axis is panels[0][0] else "")
         if axis.get_legend() is not None:
             axis.get_legend().remove()
     panels[-1][0].legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))

@@ -237,5 +237,5 @@ class HMMResults(StateTables, PanelResults):
                 style = {"marker": "o"} if k in states.estimated else {"marker": "s", "fillstyle": "none"}
                 axis.plot(estimate, k, color=f"C{k}", **style)
             axis.set_yticks(range(len(states.names)), [plotting.literal(name) for name in states.names])
-            axis.set_ylim(len(states.names) - 0.5, -0.5)
+            axis.set(ylim=(len(states.names) - 0.5, -0.5), ylabel="State (squares are known)")
         return figure

@@ -135,7 +135,20 @@ class StateTables(ShareTables):
         """Each row's state on its history's most likely path (Viterbi), at ``params``."""
         return self.model.most_likely_path(np.asarray(self.params))
 
-    def _by_period(self, values: Array, labels: Any, rows: Array, by: Any) -> dict[Any, pd.DataFrame]:
+    def _time_columns(self, period: Any) -> list[Any]:
+        # Matches differ in length, so each (match, round) would hold other subjects and their shares would zigzag.
+        return col.as_names(self.model.keywords["match"] if period is None else period)
+
+    def _means(self, values: Array, labels: Any, rows: Array, period: Any) -> pd.DataFrame:
+        panel = self.model.panel
+        if not (names := self._time_columns(period)):
+            return plotting.means_by_period(panel, values, labels, rows)
+        codes, times = col.key_codes(panel.table, names, "period", time=True)
+        keys = [codes[panel.order][rows], panel.history_subject[panel.history][rows]]
+        means = pd.DataFrame(values[rows], columns=labels).groupby(keys).mean().groupby(level=0).mean()
+        return means.set_axis(times[means.index])
+
+    def _by_period(self, values: Array, labels: Any, rows: Array, by: Any, period: Any) -> dict[Any, pd.DataFrame]:
         model, panel = self.model, self.model.panel
         if by is None and any(design.kind == "cells" for design in model.designs(*FAMILIES)):
             codes, names = model.cells(*FAMILIES)
@@ -146,19 +159,21 @@ class StateTables(ShareTables):
             codes, index = panel.key(by, "by")
             names = [", ".join(map(str, name)) if isinstance(name, tuple) else name for name in index]
         masks = {name: rows & (codes == g) for g, name in enumerate(names)}
-        return {name: plotting.means_by_period(panel, values, labels, m) for name, m in masks.items() if m.any()}
+        return {name: self._means(values, labels, m, period) for name, m in masks.items() if m.any()}
 
-    def _state_shares(self, by: Any, kind: str) -> dict[Any, pd.DataFrame]:
+    def _state_shares(self, by: Any, kind: str, period: Any) -> dict[Any, pd.DataFrame]:
         everyone = np.ones(self.model.panel.n_rows, dtype=bool)
-        return self._by_period(self._row_probabilities(kind)[0], self.model.layout.labels("pi")[0], everyone, by)
+        return self._by_period(
+            self._row_probabilities(kind)[0], self.model.layout.labels("pi")[0], everyone, by, period
+        )
 
-    def _action_shares(self, by: Any, kind: str) -> dict[Any, pd.DataFrame]:
+    def _action_shares(self, by: Any, kind: str, period: Any) -> dict[Any, pd.DataFrame]:
         model = self.model
         values = np.hstack([np.eye(len(model.actions))[model.choice], self._row_probabilities(kind)[1]])
         labels = pd.MultiIndex.from_product([["observed", "fitted"], model.layout.labels("B")[1]])
-        return self._by_period(values, labels, model.used, by)
+        return self._by_period(values, labels, model.used, by, period)
 
-    def state_shares(self, by: Any = None, kind: str = "smoothed") -> pd.DataFrame:
+    def state_shares(self, by: Any = None, kind: str = "smoothed", *, period: Any = None) -> pd.DataFrame:
         """The estimated share of subjects in each state, period by period.
 
         Parameters
@@ -167,21 +182,24 @@ class StateTables(ShareTables):
             The groups to report: by default the formula's cells. False pools everyone.
         kind : {"smoothed", "filtered", "predicted"}
             As in ``state_probabilities``.
+        period : column or list of columns, optional
+            Report a row for each of its values, such as the rounds of a match, in which each subject counts once.
+            By default the matches if the model has ``match``, and otherwise its periods.
         """
-        return _stacked(self._state_shares(by, kind))
+        return _stacked(self._state_shares(by, kind, period))
 
-    def action_shares(self, by: Any = None, kind: str = "smoothed") -> pd.DataFrame:
+    def action_shares(self, by: Any = None, kind: str = "smoothed", *, period: Any = None) -> pd.DataFrame:
         """``observed`` and ``fitted`` action shares, period by period, over the rows that have a choice.
 
         Parameters
         ----------
-        by : column, list of columns or False, optional
+        by, period
             As in ``state_shares``.
         kind : {"smoothed", "filtered", "predicted"}
             Which state probabilities weigh the strategies. Smoothed and filtered ones have seen the
             choice that they fit, so judge the model by "predicted".
         """
-        return _stacked(self._action_shares(by, kind))
+        return _stacked(self._action_shares(by, kind, period))
 
     def forecast(self, holdout: Any, **keywords: Any) -> Forecast:
         """One-step-ahead forecasts of rows that the fit has not seen.
@@ -193,50 +211,60 @@ class StateTables(ShareTables):
         """
         return forecast(self, holdout, **keywords)
 
-    def plot_states(self, ax: Any = None, by: Any = None, kind: str = "smoothed") -> Any:
+    def plot_states(self, ax: Any = None, by: Any = None, kind: str = "smoothed", *, period: Any = None) -> Any:
         """``state_shares`` as lines, a panel for each cell.
 
         Parameters
         ----------
         ax : Axes or sequence of Axes, optional
             One per panel. Without ``by``, a single one gets everyone together.
-        by, kind
+        by, kind, period
             As in ``state_shares``.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        panels = self._state_shares(_pooled_for(ax, by), kind)
+        panels = self._state_shares(_pooled_for(ax, by), kind, period)
         figure, axes = plotting.figure_and_axes(ax, len(panels), sharey=True)
         for axis, (name, shares) in zip(axes, panels.items(), strict=True):
             x = plotting.period_axis(axis, shares.index)
             for state, share in shares.items():
                 axis.plot(x, share, label=plotting.literal(state), linewidth=1.2)
             axis.set(ylim=(0, 1), ylabel="Share of subjects", title=_title(name))
+            self._name_time(axis, period)
         axes[0].legend(frameon=False, fontsize="small", ncols=min(len(self.model.states), 4))
         return figure
 
-    def plot_shares(self, ax: Any = None, by: Any = None, kind: str = "smoothed") -> Any:
-        """``action_shares``: dots observed, lines fitted, a panel for each cell. Of two actions it shows the first.
+    def plot_shares(self, ax: Any = None, by: Any = None, kind: str = "smoothed", *, period: Any = None) -> Any:
+        """``action_shares``: dots observed, lines fitted, a panel for each cell.
+
+        Of two actions it shows the first, but of 0 and 1 it shows 1.
 
         Parameters
         ----------
         ax : Axes or sequence of Axes, optional
             One per panel. Without ``by``, a single one gets everyone together.
-        by, kind
+        by, kind, period
             As in ``action_shares``.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        panels = self._action_shares(_pooled_for(ax, by), kind)
+        panels = self._action_shares(_pooled_for(ax, by), kind, period)
         figure, axes = plotting.figure_and_axes(ax, len(panels), sharey=True)
+        actions = list(self.model.actions)
+        shown = [actions.index(1)] if set(actions) == {0, 1} else self._shown_actions
         for axis, (name, shares) in zip(axes, panels.items(), strict=True):
-            plotting.draw_shares(axis, *(shares[part].iloc[:, self._shown_actions] for part in ("observed", "fitted")))
-            axis.set(ylim=(0, 1), ylabel=f"Observed (dots), {kind} (lines)", title=_title(name))
+            plotting.draw_shares(axis, *(shares[part].iloc[:, shown] for part in ("observed", "fitted")))
+            axis.set(ylim=(0, 1), ylabel=f"Share (dots observed, lines {kind})", title=_title(name))
+            self._name_time(axis, period)
         return figure
+
+    def _name_time(self, axis: Any, period: Any) -> None:
+        if names := self._time_columns(period):
+            axis.set_xlabel(plotting.literal(", ".join(map(str, names))))
 
     @property
     def _shown_actions(self) -> list[int]:
@@ -249,9 +277,10 @@ class StateTables(ShareTables):
             raise ValueError("The strategies follow covariates, so each subject has their own. Plot res.strategies.")
         pairs = [(g, a) for g in range(len(histories)) for a in self._shown_actions]
         figure, axes = plotting.figure_and_axes(ax, len(pairs))
+        when = " in a match's first round" if model.layout.states.rules else ""
         for axis, (g, a) in zip(axes, pairs, strict=True):
-            label, name = f"Probability of {plotting.literal(model.actions[a])}", None if groups is None else groups[g]
-            axis.set(xlim=(-0.02, 1.02), xlabel=label, title=_title(name))
+            label = plotting.literal(f"Probability of {model.actions[a]}{when}")
+            axis.set(xlim=(-0.02, 1.02), xlabel=label, title=_title(None if groups is None else groups[g]))
         positions = model.layout.positions["B"]
         return figure, [(axis, histories[g], positions[:, a]) for axis, (g, a) in zip(axes, pairs, strict=True)]
 

@@ -149,7 +149,9 @@ def test_plots_pool_the_rounds_of_an_election():
     res, choices = build(*rematched(), priors="uniform", fixed={"s0": 3}).fit(n_starts=1), rematched().choices
     for period, keys in ((None, ["period"]), ("round", ["round"]), (["period", "round"], ["period", "round"])):
         expected = res.beliefs()["even"].groupby([choices[name] for name in keys]).mean()
-        assert_allclose(res.plot_beliefs(period=period).axes[0].lines[0].get_ydata(), expected)
+        axis = res.plot_beliefs(period=period).axes[0]
+        assert_allclose(axis.lines[0].get_ydata(), expected)
+        assert axis.get_xlabel() == ", ".join(keys)
 
 
 @pytest.mark.parametrize("strength", [0.01, 1e4])

@@ -132,3 +132,25 @@ def test_the_plot_shows_the_table(res):
     (axis,) = res.plot_strategy_shares().axes
     assert_allclose([line.get_ydata() for line in axis.lines], res.share_table().T)
     assert "tremble" in res.probability_table().index.get_level_values("entry")
+
+
+def test_shares_are_by_match_and_count_each_subject_once(res):
+    # Nobody switches, so the shares cannot move with the lengths of the matches.
+    shares = res.state_shares().loc["low"]
+    assert shares.index.tolist() == list(range(1, 9))
+    assert_allclose(shares, np.tile(res.share_table()["low"], (8, 1)), atol=1e-4)
+    low = DATA[DATA["treatment"] == "low"]
+    for period, column in ((None, "match"), ("period", "period")):
+        expected = low["action"].eq("C").groupby([low[column], low["subject"]]).mean().groupby(column).mean()
+        assert_allclose(res.action_shares(period=period).loc["low", ("observed", "C")], expected)
+        assert res.plot_states(period=period).axes[0].get_xlabel() == column
+
+
+def test_of_zero_and_one_the_plot_shows_one():
+    data = gm.datasets.load_dilemma_example()
+    states = gm.hmm.dilemma_strategies(THREE, cooperate=1, defect=0)
+    keywords = {"subject": "subject", "match": "match", "period": "round", "pair": "pair", "transitions": "none"}
+    res = gm.HMMStrategy.from_formula("coop ~ 1", data, states=states, **keywords).fit(n_starts=1)
+    observed = res.plot_shares(period="round").axes[0].lines[1].get_ydata()
+    assert_allclose(observed[0], data.query("round == 1")["coop"].mean())
+    assert res.plot_strategies().axes[0].get_xlabel() == "Probability of 0 in a match's first round"

@@ -135,7 +135,12 @@ class ShareTables:
             x = places + 0.7 * (c - (n - 1) / 2) / n
             (dots,) = axis.plot(x, estimate[cell], "o", markersize=4, label=plotting.literal(cell))
             axis.vlines(x, lower[cell], upper[cell], color=dots.get_color(), linewidth=1.2)
-        axis.set_xticks(places, [plotting.literal(name) for name in estimate.index], rotation=45 * (len(places) > 8))
+        names = [plotting.literal(name) for name in estimate.index]
+        crowded = len(names) * max(map(len, names)) > 48
+        axis.set_xticks(
+            places, names, **({"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {})
+        )
+        axis.set(xlim=(-0.5, len(names) - 0.5), xlabel="Strategy")
         axis.set(ylim=(-0.02, 1.02), ylabel=f"Share, with {100 * (1 - alpha):g}% interval")
         if n > 1:
             axis.legend(frameon=False, fontsize="small", ncols=min(n, 3))

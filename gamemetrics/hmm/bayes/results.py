@@ -268,7 +268,7 @@ class HMMBayesResults(StateTables):
         figure, axes = plotting.figure_and_axes(ax, len(names))
         for axis, name in zip(axes, names, strict=True):
             axis.plot(self._sample.theta[:, :, self._sample.names.index(name)].T, linewidth=0.5, alpha=0.7)
-            axis.set(xlabel="Draw", title=plotting.literal(name))
+            axis.set(xlabel="Draw (a colour for each chain)", ylabel=plotting.literal(name))
         return figure
 
     # Showing and saving.

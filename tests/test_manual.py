@@ -1,7 +1,5 @@
 """The manual's code and every example run, and print what the manual shows."""
 
-import contextlib
-import io
 import os
 import re
 import subprocess
@@ -10,11 +8,12 @@ from pathlib import Path
 
 import pytest
 
+from docs.tools.blocks import BLOCK, run_blocks
+
 pytestmark = pytest.mark.manual
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted((ROOT / "docs/models").glob("*.md"))]
 EXAMPLES = sorted(path for path in (ROOT / "examples").rglob("*.py") if not path.name.startswith("_"))
-BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
 NUMBER = re.compile(r"-?\d+\.\d+(?:e[-+]?\d+)?")
 
 
@@ -26,13 +25,33 @@ def words_and_numbers(text):
 @pytest.mark.filterwarnings("default::gamemetrics.GameMetricsWarning")
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "page"}
-    for code, shown in BLOCK.findall(page.read_text(encoding="utf-8")):
-        with contextlib.redirect_stdout(io.StringIO()) as printed:
-            exec(compile(code, str(page), "exec"), namespace)
-        if shown:
-            (words, numbers), expected = words_and_numbers(printed.getvalue()), words_and_numbers(shown)
+    for block, printed, figures in run_blocks(page.read_text(encoding="utf-8"), str(page)):
+        if block["output"] is not None:
+            (words, numbers), expected = words_and_numbers(printed), words_and_numbers(block["output"])
             assert words == expected[0] and numbers == pytest.approx(expected[1], rel=2e-3, abs=2e-3)
+        assert len(figures) == (block["caption"] is not None), f"One figure needs one caption:\n{block['code']}"
+
+
+def build(page, folder):
+    pytest.importorskip("furo")
+    (folder / "index.md").write_text("# Page\n\n" + page)
+    command = [sys.executable, "-m", "sphinx", "-q", "-c", ROOT / "docs", folder, folder / "site"]
+    return subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
+
+
+def test_build_draws_each_figure_and_runs_nothing_after_the_last(tmp_path):
+    page = "```python\nfrom matplotlib import pyplot\n```\n\n"
+    page += "".join(f"```python\npyplot.plot([0, {n}])\n```\n\n<!-- figure: Slope {n}. -->\n\n" for n in (1, -1))
+    done = build(page + "```python\n1 / 0\n```\n", tmp_path)
+    assert done.returncode == 0, done.stderr
+    images = re.findall(r'<img alt="(.*?)".*?src="(.*?)"', (tmp_path / "site/index.html").read_text(encoding="utf-8"))
+    assert [alt for alt, _ in images] == ["Slope 1.", "Slope -1."]
+    assert len({(tmp_path / "site" / path).read_bytes() for _, path in images}) == 2
+
+
+def test_build_stops_at_a_failing_block(tmp_path):
+    done = build("```python\n1 / 0\n```\n\n<!-- figure: Never drawn. -->\n", tmp_path)
+    assert done.returncode != 0 and "ZeroDivisionError" in done.stderr
 
 
 def run(script, *arguments, folder):

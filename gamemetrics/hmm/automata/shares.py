@@ -141,7 +141,8 @@ class ShareTables:
             places, names, **({"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {})
         )
         axis.set(xlim=(-0.5, len(names) - 0.5), xlabel="Strategy")
-        axis.set(ylim=(-0.02, 1.02), ylabel=f"Share, with {100 * (1 - alpha):g}% interval")
+        share = "Share at the start" if self.model.layout.markov else "Share"
+        axis.set(ylim=(-0.02, 1.02), ylabel=f"{share}, with {100 * (1 - alpha):g}% interval")
         if n > 1:
             axis.legend(frameon=False, fontsize="small", ncols=min(n, 3))
         return figure

@@ -238,9 +238,10 @@ class BargainingResults(PanelResults):
         design = next((design for design in model.parameters.designs.values() if design.kind == "cells"), None)
         if by is not None:
             codes, labels = model.panel.key(by, "by")
-            titles = [", ".join(map(str, label)) if isinstance(label, tuple) else label for label in labels]
+            titles = [plotting.describe(label, labels.names) for label in labels]
         elif design is not None and (ax is None or np.ndim(ax) > 0):
-            codes, titles = design.values[model.panel.history], design.names
+            codes = design.values[model.panel.history]
+            titles = [plotting.describe(cell, design.levels) for cell in design.names]
         figure, axes = plotting.figure_and_axes(ax, len(titles), sharey=True)
         for axis, title in zip(axes, titles, strict=True):
             axis.set_title(plotting.literal(title))
@@ -278,10 +279,10 @@ class BargainingResults(PanelResults):
         for axis, rows in panels:
             means = self._by_period(values, beliefs.columns, rows, period)
             x = plotting.period_axis(axis, means.index)
-            for j, label in enumerate(means.columns):
-                axis.plot(x, means.iloc[:, j], ("-", "--", ":")[j // 10 % 3], label=plotting.literal(label))
-            axis.set_ylim(0, 1.02)
-        _label(panels, self._time_columns(period), "Believed probability of passing")
+            for label, colour in plotting.colours(means.columns).items():
+                axis.plot(x, means[label], color=colour, label=plotting.literal(label))
+            axis.set(ylim=(0, 1.02), ylabel="Believed probability of passing")
+        self._label(panels, period, ax)
         return figure
 
     def plot_shares(
@@ -313,17 +314,14 @@ class BargainingResults(PanelResults):
         for (axis, _), pair in zip(panels, shares, strict=True):
             plotting.draw_shares(axis, *pair)
             axis.set_ylim(0, 1.05 * top)
-        _label(panels, self._time_columns(period), panels[0][0].get_ylabel())
+        self._label(panels, period, ax)
         return figure
 
-
-def _label(panels: list[tuple[Any, Array]], time: list[Any], ylabel: str) -> None:
-    """Nine types would cover the lines, so the legend stands once, beside the last panel."""
-    for axis, _ in panels:
-        axis.set(xlabel=plotting.literal(", ".join(map(str, time))), ylabel=ylabel if axis is panels[0][0] else "")
-        if axis.get_legend() is not None:
-            axis.get_legend().remove()
-    panels[-1][0].legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+    def _label(self, panels: list[tuple[Any, Array]], period: Any, ax: Any) -> None:
+        axes = [axis for axis, _ in panels]
+        for axis in axes:
+            axis.set_xlabel(plotting.literal(", ".join(map(str, self._time_columns(period)))))
+        plotting.add_legend(axes, self.model.source.outcome, own_figure=ax is None)
 
 
 class Hypotheses(Printable):

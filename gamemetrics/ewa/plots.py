@@ -29,14 +29,21 @@ def plot_shares(model: EWALikelihood, predicted: Array, ax: Any, by: Any) -> Any
     for axis, rows in zip(axes, panels, strict=True):
         first = int(np.argmax(rows))
         shown = model.actions if together else list(play.players[player[first]].actions)
-        shares = (plotting.means_by_period(panel, table, model.actions, rows)[shown] for table in (observed, predicted))
-        plotting.draw_shares(axis, *shares)
-        axis.set_ylim(0, 1)
+        observed_shares, predicted_shares = (
+            plotting.means_by_period(panel, table, model.actions, rows)[shown] for table in (observed, predicted)
+        )
+        plotting.draw_shares(axis, observed_shares, predicted_shares, model.actions)
         if len(axes) > 1:
             words = [word for codes, labels in splits[:-1] for word in labels[codes[first]].split(", ")]
             # A game is often named after its treatment.
-            words += [word for word in play.players[player[first]].name.split(", ") if word and word not in words]
+            said = {"", *(word.rpartition(" = ")[2] for word in words)}
+            words += [word for word in play.players[player[first]].name.split(", ") if word not in said]
             axis.set_title(plotting.literal(", ".join(words)))
+    # Among many actions every share is small, and would be lost on a scale up to 1.
+    top = max(axis.dataLim.ymax for axis in axes)
+    for axis in axes:
+        axis.set_ylim(0, 1 if top > 0.3 else 1.1 * top)
+    plotting.add_legend(axes, model.source.outcome, own_figure=ax is None)
     return figure
 
 
@@ -48,7 +55,7 @@ def _panels(model: EWALikelihood, splits: list[Split]) -> list[Array]:
 
 def _columns(model: EWALikelihood, by: Any) -> list[Split]:
     keys = [model.panel.key(name, "by") for name in col.as_names(by)]
-    return [(codes, [str(label) for label in labels]) for codes, labels in keys]
+    return [(codes, [plotting.describe(label, labels.names) for label in labels]) for codes, labels in keys]
 
 
 def _treatments(model: EWALikelihood) -> list[Split]:
@@ -56,7 +63,7 @@ def _treatments(model: EWALikelihood) -> list[Split]:
     splits, history = [], model.panel.history
     for design in {design.text: design for design in model.parameters.designs.values()}.values():
         if design.kind == "cells":
-            splits.append((design.values[history], list(design.names)))
+            splits.append((design.values[history], [plotting.describe(cell, design.levels) for cell in design.names]))
             continue
         for name, column in zip(design.names, design.values.T, strict=True):
             levels, codes = np.unique(column, return_inverse=True)

@@ -229,11 +229,11 @@ class StateTables(ShareTables):
         figure, axes = plotting.figure_and_axes(ax, len(panels), sharey=True)
         for axis, (name, shares) in zip(axes, panels.items(), strict=True):
             x = plotting.period_axis(axis, shares.index)
-            for state, share in shares.items():
-                axis.plot(x, share, label=plotting.literal(state), linewidth=1.2)
-            axis.set(ylim=(0, 1), ylabel="Share of subjects", title=_title(name))
+            for state, colour in plotting.colours(shares.columns).items():
+                axis.plot(x, shares[state], color=colour, label=plotting.literal(state), linewidth=1.2)
+            axis.set(ylim=(0, 1), ylabel="Share of subjects", title=self._title(name, by))
             self._name_time(axis, period)
-        axes[0].legend(frameon=False, fontsize="small", ncols=min(len(self.model.states), 4))
+        plotting.add_legend(axes, "state", own_figure=ax is None)
         return figure
 
     def plot_shares(self, ax: Any = None, by: Any = None, kind: str = "smoothed", *, period: Any = None) -> Any:
@@ -258,9 +258,18 @@ class StateTables(ShareTables):
         shown = [actions.index(1)] if set(actions) == {0, 1} else self._shown_actions
         for axis, (name, shares) in zip(axes, panels.items(), strict=True):
             plotting.draw_shares(axis, *(shares[part].iloc[:, shown] for part in ("observed", "fitted")))
-            axis.set(ylim=(0, 1), ylabel=f"Share (dots observed, lines {kind})", title=_title(name))
+            axis.set(
+                ylim=(0, 1), ylabel=f"Share of choices\n(dots observed, lines {kind})", title=self._title(name, by)
+            )
             self._name_time(axis, period)
+        plotting.add_legend(axes, self.model.source.outcome, own_figure=ax is None)
         return figure
+
+    def _title(self, cell: Any, by: Any = None) -> str:
+        if cell is None:
+            return ""
+        factors = self._factors(*FAMILIES) if by is None else col.as_names(by)
+        return plotting.literal(plotting.describe(cell, factors))
 
     def _name_time(self, axis: Any, period: Any) -> None:
         if names := self._time_columns(period):
@@ -280,7 +289,7 @@ class StateTables(ShareTables):
         when = " in a match's first round" if model.layout.states.rules else ""
         for axis, (g, a) in zip(axes, pairs, strict=True):
             label = plotting.literal(f"Probability of {model.actions[a]}{when}")
-            axis.set(xlim=(-0.02, 1.02), xlabel=label, title=_title(None if groups is None else groups[g]))
+            axis.set(xlim=(-0.02, 1.02), xlabel=label, title="" if groups is None else self._title(groups[g]))
         positions = model.layout.positions["B"]
         return figure, [(axis, histories[g], positions[:, a]) for axis, (g, a) in zip(axes, pairs, strict=True)]
 
@@ -294,10 +303,6 @@ class StateTables(ShareTables):
         if states.rules and self.model.layout.markov:
             notes.append(f"Shares are those at the start; strategies may change every {self.model.keywords['switch']}.")
         return notes + [alike.note for alike in self._lookalikes]
-
-
-def _title(name: Any) -> str:
-    return "" if name is None else plotting.literal(name)
 
 
 def _pooled_for(ax: Any, by: Any) -> Any:

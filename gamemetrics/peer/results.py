@@ -216,7 +216,8 @@ class PeerProbitResults(PanelResults):
         matplotlib.figure.Figure
         """
         model, panel = self.model, self.model.panel
-        codes, labels = np.zeros(panel.n_rows, dtype=int), [f"{model.source.outcome} = {model.success}"]
+        event = f"{model.source.outcome} = {model.success}"
+        codes, labels = np.zeros(panel.n_rows, dtype=int), [event]
         if by is not None:
             codes, index = panel.key(by, "by")
             labels = list(index)
@@ -227,7 +228,7 @@ class PeerProbitResults(PanelResults):
         plotting.draw_shares(
             axis, *(plotting.means_by_period(panel, own * s[:, None], names, model.used) for s in series)
         )
-        axis.set_ylim(0, 1)
+        axis.set(ylim=(0, 1), ylabel=f"Share with {plotting.literal(event)}\n(dots observed, lines predicted)")
         if by is not None:
-            axis.get_legend().set_title(plotting.literal(", ".join(map(str, index.names))), {"size": "small"})
+            plotting.add_legend([axis], ", ".join(map(str, index.names)), own_figure=ax is None)
         return figure

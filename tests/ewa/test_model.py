@@ -226,7 +226,7 @@ def test_plot_splits_by_treatment():
     assert titles(figure) == ["a, row", "a, col", "b, row", "b, col"]
     assert_allclose(figure.axes[3].lines[2].get_ydata(), res.predict()["M"].groupby(own["period"]).mean())
     assert titles(res.plot_shares(ax=figure.axes[:2]))[:2] == ["row", "col"]
-    assert titles(res.plot_shares(by="late")) == ["False, row", "False, col", "True, row", "True, col"]
+    assert titles(res.plot_shares(by="late")) == [f"late = {v}, {r}" for v in (False, True) for r in ("row", "col")]
     games = {"games": {"a": UNEVEN, "b": UNEVEN}, "game_by": "treatment", "fixed": held}
     assert titles(build(data, rhs="treatment", **games).fit(n_starts=1).plot_shares())[0] == "a, row"
     dummies = build(data, UNEVEN, "treatment + age", fixed=held).fit(n_starts=1)

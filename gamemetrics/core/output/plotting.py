@@ -1,5 +1,7 @@
 """What plots share. matplotlib is imported only when one is drawn."""
 
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,9 @@ import pandas as pd
 from gamemetrics.core.data.panel import Panel
 from gamemetrics.core.exceptions import is_number
 from gamemetrics.core.typing import Array
+
+_LEGEND_ROWS = 14
+_SAYS_NOTHING = re.compile(r"-?\d[-+.e\d]*|True|False")
 
 
 def _pyplot() -> Any:
@@ -26,6 +31,8 @@ def figure_and_axes(ax: Any = None, n_panels: int = 1, **options: Any) -> tuple[
     """A figure and ``n_panels`` axes: new ones, or those that the user passed as ``ax``."""
     if ax is not None:
         axes = list(np.ravel(ax))
+        if not all(hasattr(axis, "figure") for axis in axes):
+            raise TypeError(f"ax takes matplotlib axes, not {ax!r}. Give other arguments by name, as in by=.")
         if len(axes) < n_panels:
             raise ValueError(f"This plot has {n_panels} panels, but ax has {len(axes)}. Pass that many axes.")
         return axes[0].figure, axes[:n_panels]
@@ -74,6 +81,48 @@ def literal(label: Any) -> str:
     return " " + text if text.startswith("_") else text
 
 
+def factor_names(factors: Iterable[Any]) -> list[str]:
+    """Columns, or a formula's factors without their ``C(...)``."""
+    return [re.sub(r"^C\((\w+)(,.*)?\)$", r"\1", str(factor)) for factor in factors]
+
+
+def describe(cell: Any, factors: Iterable[Any]) -> str:
+    """A cell's label with its bare numbers named: "stable, 1" becomes "stable, high_pay = 1"."""
+    label = ", ".join(map(str, cell)) if isinstance(cell, tuple) else str(cell)
+    levels, names = label.split(", "), factor_names(factors)
+    if len(levels) != len(names):
+        return label
+    return ", ".join(f"{n} = {v}" if _SAYS_NOTHING.fullmatch(v) else v for n, v in zip(names, levels, strict=True))
+
+
+def colours(labels: Iterable[Any]) -> dict[Any, Any]:
+    """A colour for each label. Beyond the style's own, they come from a larger palette, so that none repeats."""
+    labels, pyplot = list(labels), _pyplot()
+    if len(labels) <= len(pyplot.rcParams["axes.prop_cycle"]):
+        return {label: f"C{k}" for k, label in enumerate(labels)}
+    palette = pyplot.get_cmap("tab20") if len(labels) <= 20 else pyplot.get_cmap("turbo", len(labels))
+    return {label: palette(k) for k, label in enumerate(labels)}
+
+
+def add_legend(axes: Sequence[Any], title: Any, *, own_figure: bool) -> None:
+    """One legend for panels that share their colours and the meaning of their y axes.
+
+    A figure of our own is widened for it, so that it covers no data. On the user's axes it stays inside the first.
+    """
+    entries = {name: line for axis in axes for line, name in zip(*axis.get_legend_handles_labels(), strict=True)}
+    style = {"title": literal(title), "frameon": False, "fontsize": "small", "title_fontsize": "small"}
+    style["ncols"] = -(-len(entries) // _LEGEND_ROWS)
+    if not own_figure:
+        axes[0].legend(entries.values(), entries, **style)
+        return
+    figure = axes[0].figure
+    legend = figure.legend(entries.values(), entries, loc="outside right center", **style)
+    figure.set_figwidth(figure.get_figwidth() + legend.get_window_extent().width / figure.dpi)
+    for axis in axes:
+        if not axis.get_subplotspec().is_first_col():
+            axis.set_ylabel("")
+
+
 def means_by_period(panel: Panel, values: Array, labels: Any, rows: Array) -> pd.DataFrame:
     """Means of per-row ``values`` over the mask ``rows``, with a row per period."""
     means = pd.DataFrame(values[rows], columns=labels).groupby(panel.period[rows]).mean()
@@ -87,15 +136,14 @@ def period_axis(ax: Any, periods: pd.Index) -> Array:
     return periods.to_numpy() if pd.api.types.is_numeric_dtype(periods) else np.arange(1, len(periods) + 1)
 
 
-def draw_shares(ax: Any, observed: pd.DataFrame, predicted: pd.DataFrame) -> None:
-    """Observed shares by period as dots and predicted ones as lines, a colour per column."""
-    x = period_axis(ax, observed.index)
+def draw_shares(ax: Any, observed: pd.DataFrame, predicted: pd.DataFrame, among: Iterable[Any] | None = None) -> None:
+    """Observed shares by period as dots and predicted ones as lines. ``among`` has the columns of all panels."""
+    x, colour = period_axis(ax, observed.index), colours(observed.columns if among is None else among)
     for label in observed.columns:
-        (line,) = ax.plot(x, predicted[label], label=literal(label))
-        ax.plot(x, observed[label], "o", color=line.get_color(), markersize=3, alpha=0.55)
-    ax.set_ylabel("Share (dots observed, lines predicted)")
+        ax.plot(x, predicted[label], color=colour[label], label=literal(label))
+        ax.plot(x, observed[label], "o", color=colour[label], markersize=3, alpha=0.55, clip_on=False, in_layout=False)
+    ax.set_ylabel("Share of choices\n(dots observed, lines predicted)")
     ax.set_ylim(bottom=0)
-    ax.legend(frameon=False, fontsize="small", ncols=1 + (observed.shape[1] - 1) // 3)
 
 
 def draw_profile(ax: Any, name: str, falls: pd.Series, fall: float, limits: tuple[float, float], level: float) -> None:

@@ -36,6 +36,11 @@ class ShareTables:
         codes, names = self.model.cells("pi")
         return col.first_rows(codes), names
 
+    def _factors(self, *families: str) -> list[str]:
+        """What the parts of these families' cell names stand for."""
+        designs = [design for design in self.model.designs(*families) if design.kind == "cells"]
+        return plotting.factor_names(factor for design in designs for factor in design.levels)
+
     def _read_sums(self, sums: Any) -> dict[Any, Array]:
         """For each label, which states it adds up."""
         states, found = self.model.states, {}
@@ -131,10 +136,10 @@ class ShareTables:
         estimate, lower, upper = (self._by_cell(table, column) for column in ("estimate", "lower", "upper"))
         figure, (axis,) = plotting.figure_and_axes(ax)
         places, n = np.arange(len(estimate)), estimate.shape[1]
-        for c, cell in enumerate(estimate.columns):
+        for c, (cell, colour) in enumerate(plotting.colours(estimate.columns).items()):
             x = places + 0.7 * (c - (n - 1) / 2) / n
-            (dots,) = axis.plot(x, estimate[cell], "o", markersize=4, label=plotting.literal(cell))
-            axis.vlines(x, lower[cell], upper[cell], color=dots.get_color(), linewidth=1.2)
+            axis.plot(x, estimate[cell], "o", color=colour, markersize=4, label=plotting.literal(cell))
+            axis.vlines(x, lower[cell], upper[cell], color=colour, linewidth=1.2)
         names = [plotting.literal(name) for name in estimate.index]
         crowded = len(names) * max(map(len, names)) > 48
         axis.set_xticks(
@@ -144,5 +149,5 @@ class ShareTables:
         share = "Share at the start" if self.model.layout.markov else "Share"
         axis.set(ylim=(-0.02, 1.02), ylabel=f"{share}, with {100 * (1 - alpha):g}% interval")
         if n > 1:
-            axis.legend(frameon=False, fontsize="small", ncols=min(n, 3))
+            plotting.add_legend([axis], ", ".join(self._factors("pi")), own_figure=ax is None)
         return figure

@@ -231,10 +231,11 @@ class HMMBayesResults(StateTables):
         """
         figure, panels = self._strategy_panels(ax)
         theta = self._theta[:: -(-len(self._theta) // 2000)]
+        colour = plotting.colours(self.model.states)
         for axis, history, positions in panels:
             values = theta[:, self._sample.index[self._sample.profile[history], positions]]
-            for k, (state, own) in enumerate(zip(self.model.states, values.T, strict=True)):
-                style = {"color": f"C{k}", "label": plotting.literal(state)}
+            for state, own in zip(self.model.states, values.T, strict=True):
+                style = {"color": colour[state], "label": plotting.literal(state)}
                 if np.ptp(own) < 1e-9:
                     axis.axvline(own[0], linestyle="--", **style)
                     continue
@@ -243,7 +244,7 @@ class HMMBayesResults(StateTables):
                 # Reflected at 0 and 1, where the densities of nearly pure strategies peak.
                 axis.plot(grid, density(grid) + density(-grid) + density(2 - grid), **style)
             axis.set(ylabel="Posterior density", ylim=(0, None))
-        panels[0][0].legend(frameon=False, fontsize="small")
+        plotting.add_legend([axis for axis, _, _ in panels], "state", own_figure=ax is None)
         return figure
 
     def plot_trace(self, names: Any = None, ax: Any = None) -> Any:

@@ -149,7 +149,8 @@ class CognitiveHierarchy(StaticModel[CognitiveHierarchyResults]):
 
     def steepness(self, values: Array) -> float:
         """The largest derivative of any level's probabilities in the log of tau, or in a share, if those are free."""
-        shares, logs = self._levels(values, True)
+        # Where the lowest shares are exactly 0, beliefs jump.
+        shares, logs = self._levels(np.maximum(values, 1e-12), True)
         unit = values[self._first, 1, None, None, None] if self.hierarchy.levels == "poisson" else 0.3
         free = np.isin(self.parameters.structural[1:], [slot.parameter for slot in self.parameters.free_slots])
         slopes = unit * np.exp(logs[:, :, :1]) * logs[:, :, 2:][:, :, free]

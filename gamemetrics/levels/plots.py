@@ -23,6 +23,6 @@ def plot_levels(table: pd.DataFrame, levels: pd.Index, ax: Any) -> Any:
         axis.plot(x[seen], part["observed"][seen], "o", color="crimson", ms=5 if len(x) < 25 else 2.5, label="observed")
         game, cell, role = part.index[0][:3]
         words = [word for word in (f"game {game}", cell, role) if word not in ("all", "game all")]
-        axis.set(title=plotting.literal(", ".join(map(str, words))), ylabel="Frequency")
-    plotting.shared_legend(axes, own_figure=ax is None)
+        axis.set(title=plotting.literal(", ".join(map(str, words))), ylabel="Share of choices")
+    plotting.add_legend(axes, "", own_figure=ax is None)
     return figure

@@ -52,7 +52,8 @@ def test_shares_that_vanish_but_set_beliefs_get_no_standard_errors():
     form, true = {"levels": "free", "max_level": 2}, {"lambda": 2, "share(0)": 1e-9, "share(1)": 2e-9}
     data = gm.levels.simulate(GAMES, true, n_pairs=100, types="subject", seed=0, **form)
     with pytest.warns(gm.ConvergenceWarning) as caught:
-        res = build(data, types="subject", **form).fit(n_starts=4)
+        res = build(data, types="subject", **form).fit(n_starts=1)
+    assert res.llf > res.model.loglike(true)
     assert "lowest levels have vanished" in str(caught[0].message) and res.params[1:].max() < 1e-3
     assert res.get_robustcov_results("cluster").bse.isna().all() and "overturns" in str(res.summary())
     # Held at the truth, the same shares are no obstacle.

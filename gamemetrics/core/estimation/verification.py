@@ -8,7 +8,7 @@ from scipy import linalg
 from gamemetrics.core.estimation.climbing import Search, climb
 from gamemetrics.core.estimation.curvature import Curvature
 from gamemetrics.core.estimation.differences import differentiate
-from gamemetrics.core.estimation.estimate import Estimate
+from gamemetrics.core.estimation.estimate import SAME_VALUE, Estimate
 from gamemetrics.core.estimation.likelihood import Holding, Likelihood
 from gamemetrics.core.parameters.ranges import Region
 from gamemetrics.core.typing import Array
@@ -62,7 +62,7 @@ def finish(likelihood: Likelihood, params: Array, budget: int) -> Estimate:
         params, steps = _try_bounds(local, better, whole), steps + 1
         if steps % 8 == 0 or released is not None:
             # Newton alone is slow on a curved ridge, and where several bounds must be left.
-            params = whole.snap(climb(likelihood, params, Search(maxiter=200))[0])
+            params = _snapped(local, climb(likelihood, params, Search(maxiter=200))[0], whole)
 
     names = likelihood.names
     runaway = np.zeros(len(names), dtype=bool)
@@ -125,9 +125,16 @@ def _line_search(likelihood: Likelihood, params: Array, value: float, step: Arra
     return None
 
 
+def _snapped(likelihood: Likelihood, params: Array, region: Region) -> Array:
+    """``params`` put on the bounds that they touch up to rounding, unless the likelihood jumps down there."""
+    snapped = region.snap(params)
+    jumps = not np.array_equal(snapped, params) and likelihood.value(snapped) < likelihood.value(params) - SAME_VALUE
+    return params if jumps else snapped
+
+
 def _try_bounds(likelihood: Likelihood, params: Array, region: Region) -> Array:
     """Put parameters that stopped just short of a bound on it, if that costs nothing."""
-    params = region.snap(params)
+    params = _snapped(likelihood, params, region)
     moves = []
     for bound in (region.lower, region.upper):
         for j in np.flatnonzero((params != bound) & (np.abs(params - bound) < 1e-3 * region.scale)):

@@ -46,18 +46,9 @@ def figure_and_axes(ax: Any = None, n_panels: int = 1, **options: Any) -> tuple[
 
 
 def small_panels(n_panels: int) -> tuple[float, float]:
-    """The size of a figure of simple panels with a ``shared_legend``, of which there may be dozens."""
+    """The size of a figure of simple panels, of which there may be dozens."""
     n_columns = _columns(n_panels)
-    return (6.4, 4.0) if n_panels == 1 else (1.2 + 2.9 * n_columns, max(2.4 * -(-n_panels // n_columns), 3.2))
-
-
-def shared_legend(axes: list[Any], own_figure: bool) -> None:
-    """One legend for panels that are drawn alike: beside them, or in the first if the figure is the user's."""
-    entries = axes[0].get_legend_handles_labels()
-    if own_figure:
-        axes[0].figure.legend(*entries, loc="outside right center", frameon=False)
-    else:
-        axes[0].legend(*entries, frameon=False, fontsize="small", ncols=1 + len(entries[1]) // 5)
+    return (6.4, 4.0) if n_panels == 1 else (2.9 * n_columns, max(2.4 * -(-n_panels // n_columns), 3.2))
 
 
 def ordered_colours(n: int) -> Array:

@@ -1,6 +1,8 @@
 """Econometrics of game experiments, as a statsmodels extension."""
 
 import importlib
+import sys
+import warnings
 from typing import TYPE_CHECKING, Any
 
 from gamemetrics import _moved as _moved
@@ -88,9 +90,21 @@ __all__ = ["__version__"]
 __all__ += sorted(name for names in _HOMES.values() for name in names)
 
 
+def _import(name: str) -> Any:
+    """Import a module. The warning filters that statsmodels sets on import go behind those the user has set by now."""
+    with warnings.catch_warnings():
+        before, module = list(warnings.filters), importlib.import_module(name)
+        added = [rule for rule in warnings.filters if rule not in before]
+    for action, message, category, source, line in added:
+        text, origin = (getattr(part, "pattern", part) or "" for part in (message, source))
+        warnings.filterwarnings(action, text, category, origin, line, append=True)  # type: ignore[arg-type]
+    return module
+
+
 def _module(name: str) -> Any:
     try:
-        return importlib.import_module(f"{__name__}.{name}")
+        name = f"{__name__}.{name}"
+        return importlib.import_module(name) if "statsmodels" in sys.modules else _import(name)
     except ImportError as error:
         if "_kernel" not in str(error):
             raise

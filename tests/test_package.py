@@ -16,6 +16,14 @@ def test_importing_every_name_loads_no_plotting_library():
     assert subprocess.check_output([sys.executable, "-c", code], cwd=PACKAGE.parent, text=True).strip() == "[]"
 
 
+def test_a_filter_set_before_a_model_loads_still_holds():
+    code = (
+        "import warnings, gamemetrics as gm; warnings.simplefilter('ignore'); gm.LogitQRE; "
+        "warnings.warn('unwanted', gm.ConvergenceWarning)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], cwd=PACKAGE.parent, capture_output=True).stderr == b""
+
+
 def test_type_checkers_see_the_names_that_load_lazily():
     tree = ast.parse((PACKAGE / "__init__.py").read_text())
     imported = {alias.name for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) for alias in node.names}

@@ -26,7 +26,7 @@ from gamemetrics.core.exceptions import (
 from gamemetrics.core.hypotheses import Inference
 from gamemetrics.core.inference.covariance import Covariance, estimate_covariance
 from gamemetrics.core.inference.request import Request, read_request
-from gamemetrics.core.output import fit_summary, storage
+from gamemetrics.core.output import fit_summary, pvalues, storage
 from gamemetrics.core.output.forecast import Forecast, forecast
 from gamemetrics.core.output.tables import Summary, Summary2
 from gamemetrics.core.typing import Array
@@ -454,7 +454,8 @@ class PanelResultsWrapper(LikelihoodResultsWrapper):
         results = object.__getattribute__(self, "__dict__").get("_results")
         if name in _BY_PARAMETER:
             # statsmodels' wrapping would turn a single parameter into a scalar.
-            return pd.Series(getattr(results, name), index=results.param_names, dtype=float, copy=True)
+            values = pd.Series(getattr(results, name), index=results.param_names, dtype=float, copy=True)
+            return pvalues.for_tables(values) if name == "pvalues" else values
         if name in ("conf_int", "cov_params", "save"):
             # The inherited wrappers would label the output a second time, or pickle the wrapper.
             return getattr(results, name)

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from gamemetrics.core.exceptions import IdentificationWarning, InferenceWarning, quietly, warn
 from gamemetrics.core.inference.equality import Equality, as_matrix, equality
-from gamemetrics.core.output import plotting
+from gamemetrics.core.output import fit_summary, plotting
 from gamemetrics.core.output.outcomes import HypothesisTest
 from gamemetrics.core.output.tables import Summary, Summary2
 from gamemetrics.core.parameters.slots import Slot
@@ -47,7 +47,7 @@ class HMMResults(StateTables, PanelResults):
     def check_fit(self) -> None:
         named = set[str]()
         for alike in self._lookalikes:
-            if alike.share > 0:
+            if alike.share > 1e-10:
                 remedy = "How it is split is arbitrary: report strategy_shares(), or drop one of them."
                 warn(f"{alike.note} {remedy}", IdentificationWarning)
                 named.update(slot.name for slot in self._slots_of(alike.cell, alike.states))
@@ -71,13 +71,8 @@ class HMMResults(StateTables, PanelResults):
         content = self.summary_text()
         if "shares" not in content or xname is not None:
             return super().summary(yname, xname, title, alpha)
-        whole = super().summary2(yname, xname, title, alpha)
-        rest = whole.tables[1].rename(columns={"Coef.": "coef", "Std.Err.": "std err"})
-        rest = rest.loc[[not name.startswith("pi(") for name in self.param_names]].copy()
-        for name in (*rest.columns[2:4], *rest.columns[6:]):
-            rest[name] = [f"{value:.{1 if name == 'df' else 3}f}" for value in rest[name]]
-        facts = {**content["facts"], **({"Dep. Variable": yname} if yname else {})}
-        return Summary(whole.title, facts, {TITLE: content["shares"], "": rest}, content["notes"])
+        of_shares = [name.startswith("pi(") for name in self.param_names]
+        return fit_summary.summary(self, yname, xname, title, alpha, (TITLE, content["shares"], of_shares))
 
     def summary2(
         self,
@@ -96,7 +91,7 @@ class HMMResults(StateTables, PanelResults):
     @cached_property
     def _merged(self) -> Any:
         """The same fit with one of each set of lookalikes holding their joint share, which then has a covariance."""
-        model, shared = self.model, [alike for alike in self._lookalikes if alike.share > 0]
+        model, shared = self.model, [alike for alike in self._lookalikes if alike.share > 1e-10]
         if not shared or model.layout.markov or model.keywords["tremble"] == "state":
             return self
         tables, zeros, (codes, cells) = self._tables, dict[str, float](), model.cells("pi")

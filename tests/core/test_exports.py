@@ -93,3 +93,38 @@ def test_foreign_cut_and_newer_files_are_refused(tmp_path):
     storage.save({**FIT.to_state(), "format": storage.FORMAT + 1}, file)
     with pytest.raises(ValueError, match="Upgrade gamemetrics"):
         gm.load(file)
+
+
+def bounded(n_cells):
+    """A fit whose lag coefficient is on a bound in every cell."""
+    data = DATA.assign(arm=DATA["subject"] % n_cells)
+    name = build().parameters.structural[-1]
+    return build(data, vary=[name], bounds={name: (5, None)}).fit(), name
+
+
+@pytest.mark.parametrize("kind", ["summary", "summary2"])
+def test_a_summary_marks_a_bound_in_its_row_and_prints_no_nan(kind):
+    res, name = bounded(10)
+    summary = getattr(res, kind)()
+    for text in (summary.as_text(), summary.as_html(), summary.as_latex(), summary.as_csv()):
+        assert "nan" not in text.lower() and text.count("on bound") == 10
+    assert all(line.startswith(name) for line in str(summary).splitlines() if "on bound" in line)
+    assert "the 10 estimates so marked" in " ".join(str(summary).split())
+    assert res.summary2().tables[1]["Std.Err."].isna().sum() == 10
+
+
+def test_no_stars_without_a_standard_error():
+    from stargazer.stargazer import Stargazer
+    from statsmodels.iolib.summary2 import summary_col
+
+    res, name = bounded(2)
+    table = Stargazer([res])
+    for text in (table.render_latex(), table.render_html(), str(summary_col([res], stars=True))):
+        lines = [line for line in text.splitlines() if line.count("5.000")]
+        assert len(lines) == 2 and "*" not in "".join(lines) and res.pvalues.dropna().max() < 0.01 and "***" in text
+    assert np.isnan(res.pvalues[f"{name}[0]"]) and type(pickle.loads(pickle.dumps(res.pvalues))) is pd.Series
+
+
+def test_a_comparison_keeps_a_parameters_cells_together():
+    stubs = [row[0].data for row in gm.compare([build(rhs="1").fit(), build().fit()]).tables[0][1:8:2]]
+    assert [stub.partition("[")[0] for stub in stubs[:3]] == [stubs[0]] * 3

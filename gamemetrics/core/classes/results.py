@@ -15,6 +15,12 @@ class LatentClassResults(PanelResults):
     A family's own tables and plots describe one set of parameters: ``for_class`` gives each class's.
     """
 
+    def __getattr__(self, name: str) -> Any:
+        family = vars(self).get("model_class")
+        if family is not None and hasattr(family.results_class, name) and not hasattr(type(self), name):
+            raise AttributeError(f"{name} describes one set of parameters. With classes, use for_class(number).")
+        return object.__getattribute__(self, name)
+
     def check_fit(self) -> None:
         for component in self.model.components:
             families, advice = self.model.pooled.unsettled(component.parameters.values(self.params))

@@ -36,7 +36,9 @@ class Comparison(Summary):
         keys = ("llf", "aic", "bic", "df_model", "nobs", "n_subjects", "n_clusters", "cov_type", "converged")
         self.statistics = pd.DataFrame([{key: getattr(fit, key) for key in keys} for fit in fits.values()], list(fits))
         rows, stubs = [], []
-        for name in self.params.index:
+        # A parameter's cells follow its pooled value, whichever fit has which.
+        families = list(dict.fromkeys(name.partition("[")[0] for name in self.params.index))
+        for name in sorted(self.params.index, key=lambda name: families.index(name.partition("[")[0])):
             pairs = [_entry(fit, name) for fit in fits.values()]
             rows += [[pair[0] for pair in pairs], [pair[1] for pair in pairs]]
             stubs += [name, ""]
@@ -51,7 +53,7 @@ class Comparison(Summary):
             rows.append([f"{value:.2f}" for value in holdout["holdout_llf"]])
             rows.append(["" if np.isnan(value) else f"({value:.2f})" for value in holdout["holdout_se"]])
             rows.append(list(map(str, holdout["rank"])))
-            stubs += ["Hold-out log-lik.", "(of gap to best)", "Rank"]
+            stubs += ["Hold-out log-lik.", "(s.e. of gap to best)", "Rank"]
         notes = ["Standard errors in parentheses.", *how]
         if not all(fit.has_same_choices(next(iter(fits.values()))) for fit in fits.values()):
             notes.append("The fits use different choices, so their likelihoods, AIC and BIC cannot be compared.")

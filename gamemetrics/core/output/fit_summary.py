@@ -7,10 +7,12 @@ import pandas as pd
 
 from gamemetrics.core.estimation.estimate import Estimate
 from gamemetrics.core.estimation.objective import LIKELIHOOD
+from gamemetrics.core.exceptions import some_of
 from gamemetrics.core.inference import influence
 from gamemetrics.core.output.tables import Summary, Summary2, number
 
 _MANY_STARTS = 8
+_MOST_NAMED = 8
 
 
 def describe(results: Any) -> dict[str, Any]:
@@ -51,7 +53,10 @@ def describe(results: Any) -> dict[str, Any]:
         notes.append("Tied: " + ", ".join(f"{name} = {target}" for name, target in tied.items()) + ".")
     if results.at_bound:
         held = "" if results.covariance.held is not None else ", and held there for the other standard errors"
-        notes.append(f"On a bound{held}: {', '.join(results.at_bound)}.")
+        names, marked = results.at_bound, [name for name in results.at_bound if name in results.param_names]
+        if len(marked) > _MOST_NAMED:
+            names = [f"the {len(marked)} estimates so marked", *(name for name in names if name not in marked)]
+        notes.append(f"On a bound{held}: {some_of(names, _MOST_NAMED)}.")
     if results.not_identified:
         notes.append(f"Not identified, so the values shown are arbitrary: {', '.join(results.not_identified)}.")
     notes += results.covariance.notes + _few_clusters(results) + results.summary_notes()
@@ -119,17 +124,30 @@ def _parts(results: Any, yname: Any, xname: Any, title: Any, alpha: float) -> tu
     return title or f"{results.title or results.facts['model']} Results", facts, table, content["notes"]
 
 
-def summary(results: Any, yname: Any, xname: Any, title: Any, alpha: float) -> Summary:
-    """The usual summary."""
+def absences(results: Any) -> list[str]:
+    """For each parameter, why it has no standard error; empty if it has one."""
+    reasons = {"no estimate": results.diverging, "on bound": results.at_bound, "not identified": results.not_identified}
+    known = {name: reason for reason, names in reversed(reasons.items()) for name in names}
+    return [
+        known.get(name, "none") if np.isnan(se) else ""
+        for name, se in zip(results.param_names, results.bse, strict=True)
+    ]
+
+
+def summary(
+    results: Any, yname: Any, xname: Any, title: Any, alpha: float, instead: tuple[str, pd.DataFrame, Any] | None = None
+) -> Summary:
+    """The usual summary. ``instead`` is a title, a table, and a mask of the parameters that it stands for."""
     title, facts, table, notes = _parts(results, yname, xname, title, alpha)
-    for name in table.columns[2:4]:
-        table[name] = [f"{value:.3f}" for value in table[name]]
-    if "df" in table:
-        table["df"] = [f"{value:.1f}" for value in table["df"]]
-    return Summary(title, facts, [table], notes)
+    table["std err"] = [reason or number(se) for se, reason in zip(table["std err"], absences(results), strict=True)]
+    for name in (*table.columns[2:4], *table.columns[6:]):
+        table[name] = ["" if np.isnan(value) else f"{value:.{1 if name == 'df' else 3}f}" for value in table[name]]
+    frames = {"": table} if instead is None else {instead[0]: instead[1], "": table[~np.asarray(instead[2])]}
+    return Summary(title, facts, frames, notes)
 
 
 def summary2(results: Any, yname: Any, xname: Any, title: Any, alpha: float, style: str) -> Summary2:
     """The summary that holds DataFrames."""
     title, facts, table, notes = _parts(results, yname, xname, title, alpha)
-    return Summary2(title, facts, table.rename(columns={"coef": "Coef.", "std err": "Std.Err."}), notes, style)
+    table = table.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
+    return Summary2(title, facts, table, notes, style, dict(zip(table.index, absences(results), strict=True)))

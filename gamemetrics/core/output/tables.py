@@ -55,6 +55,10 @@ def number(value: Any, digits: int = 4) -> str:
     return f"{value:.{digits}f}"
 
 
+def _is_nan(value: Any) -> bool:
+    return isinstance(value, float | np.floating) and bool(np.isnan(value))
+
+
 class Table(SimpleTable):
     """A SimpleTable of text whose exports are escaped."""
 
@@ -105,7 +109,7 @@ def _facts_table(title: str, facts: Mapping[str, Any], width: int) -> Table:
 
 
 def _frame_table(frame: pd.DataFrame, title: str) -> Table:
-    rows = [[number(value) for value in row] for row in frame.astype(object).to_numpy()]
+    rows = [["" if _is_nan(value) else number(value) for value in row] for row in frame.astype(object).to_numpy()]
     headers = [str(name) for name in frame.columns]
     stubs = [", ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in frame.index]
     widths = [max(10, *map(len, column)) for column in zip(headers, *rows, strict=True)]
@@ -170,23 +174,60 @@ class Summary(summary.Summary):
 
 
 class Summary2(summary2.Summary):
-    """statsmodels' second summary, whose tables are DataFrames, with the exports of ``Summary``."""
+    """statsmodels' second summary, whose tables are DataFrames, with the exports of ``Summary``.
+
+    The tables keep their NaN. In print they are blank, and a missing standard error is its row's entry in ``absences``.
+    """
+
+    absences: Mapping[Any, str] = {}
 
     def __init__(
-        self, title: str, facts: Mapping[str, Any], frame: pd.DataFrame, notes: Sequence[str], float_format: str
+        self,
+        title: str,
+        facts: Mapping[str, Any],
+        frame: pd.DataFrame,
+        notes: Sequence[str],
+        float_format: str,
+        absences: Mapping[Any, str] | None = None,
     ) -> None:
         super().__init__()
+        self.absences = absences or {}
         self.add_title(title)
         self.add_dict({f"{key}:": number(value) for key, value in facts.items()})
         self.add_df(frame, float_format=float_format)
         for note in notes:
             self.add_text(note)
 
+    def _printed(self) -> list[pd.DataFrame]:
+        """The tables as text."""
+
+        def entry(value: Any, row: Any, column: Any, style: str) -> str:
+            if _is_nan(value):
+                return self.absences.get(row, "") if column == "Std.Err." else ""
+            return style % value if isinstance(value, float) else str(value)
+
+        tables = []
+        for frame, settings in zip(self.tables, self.settings, strict=True):
+            cells = [
+                [
+                    entry(value, row, column, settings["float_format"])
+                    for column, value in zip(frame, values, strict=True)
+                ]
+                for row, values in zip(frame.index, frame.to_numpy(object), strict=True)
+            ]
+            tables.append(pd.DataFrame(cells, frame.index, frame.columns, dtype=object))
+        return tables
+
+    def as_text(self) -> str:
+        """The summary for a terminal."""
+        shown = copy.copy(self)
+        shown.tables, shown.settings = self._printed(), [{**own, "float_format": "%s"} for own in self.settings]
+        return summary2.Summary.as_text(shown)
+
     def _first_kind(self) -> Summary:
         exported = Summary(self.title, {}, notes=copy.copy(self.extra_txt))
-        for i, (frame, settings) in enumerate(zip(self.tables, self.settings, strict=True)):
-            style = settings["float_format"]
-            rows = [[style % v if isinstance(v, float) else str(v) for v in row] for row in frame.to_numpy(object)]
+        for i, (frame, settings) in enumerate(zip(self._printed(), self.settings, strict=True)):
+            rows = frame.to_numpy().tolist()
             headers = list(map(str, frame.columns)) if settings["header"] else None
             stubs = list(map(str, frame.index)) if settings["index"] else None
             exported.tables += [Table(rows, headers, stubs, "" if i else self.title)] if rows else []

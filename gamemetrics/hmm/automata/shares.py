@@ -59,7 +59,7 @@ class ShareTables:
         """By cell and column of ``weights``: whether the sum splits strategies that the data cannot tell apart."""
         split = np.zeros((len(self._share_cells()[0]), weights.shape[1]), dtype=bool)
         for alike in self._lookalikes:
-            split[alike.cell] |= (np.ptp(weights[alike.states], axis=0) > 0) & (alike.share > 0)
+            split[alike.cell] |= (np.ptp(weights[alike.states], axis=0) > 0) & (alike.share > 1e-10)
         return split
 
     def strategy_shares(self, sums: Any = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -79,7 +79,7 @@ class ShareTables:
         # A joint share stands only where its parts do not, so that each cell still sums to 1.
         applies: dict[Any, list[int]] = {}
         for alike in self._lookalikes if sums is None else ():
-            if alike.share > 0:
+            if alike.share > 1e-10:
                 joint = self._read_sums([states[k] for k in alike.states])
                 columns.update(joint)
                 applies.setdefault(next(iter(joint)), []).append(alike.cell)
@@ -111,7 +111,8 @@ class ShareTables:
         for name, own, spread in zip(estimates.index, estimates.to_numpy(), errors.to_numpy(), strict=True):
             blank = "joint" if name in self.model.states else ""
             rows.append([blank if np.isnan(share) else f"{share:.4f}" if share > 1e-10 else "0" for share in own])
-            rows.append([f"({se:.4f})" if se > 0 and x > 1e-10 else "" for x, se in zip(own, spread, strict=True)])
+            pairs = zip(own, spread, strict=True)
+            rows.append(["on bound" if min(x, 1 - x) <= 1e-10 else f"({se:.4f})" * bool(se > 0) for x, se in pairs])
             stubs += [str(name), ""]
         return pd.DataFrame(rows, stubs, list(estimates.columns))
 

@@ -206,6 +206,12 @@ def test_an_experiment_without_a_p_value_rejects_nothing():
     assert "power, all replications" in found.plot().axes[0].get_legend_handles_labels()[1]
 
 
+def test_a_power_of_one_is_drawn_with_its_uncertainty():
+    found = plan(sample, {"n": [10]}, lambda y: 0.01, reps=10)
+    (bar,) = found.plot().axes[0].containers[0].lines[2][0].get_segments()
+    assert_allclose(bar[:, 1], [10 / (10 + 1.959964**2), 1])
+
+
 @pytest.mark.parametrize("null", [None, {"mean": 0}])
 @pytest.mark.parametrize("name", ["size", "power", "power_all", "choices", "failed", "func", "two words"])
 def test_a_factor_may_have_any_name(name, null):

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from gamemetrics.core.exceptions import (
     ConvergenceWarning,
@@ -87,10 +88,19 @@ class PowerResults(Printable):
         designs = pd.DataFrame({column: grids.shown(self.table[column]) for column in self._columns().values()})
         return Summary("Size and Power", facts, [designs.join(rates)], notes)
 
+    def _bar(self, row: int) -> tuple[float, float]:
+        """How far the interval reaches below and above a power. The standard error would give 0 at 0% and 100%."""
+        rate, n = self._rates()["power"][row], self.studies[row, "power"].pvalues.count().sum()
+        if not n:
+            return np.nan, np.nan
+        lower, upper = stats.binomtest(round(rate * n), int(n)).proportion_ci(method="wilson")
+        return rate - lower, upper - rate
+
     def plot(self, x: str = "choices", ax: Any = None) -> Any:
         """Power (solid) and size (dotted) against ``x``: a factor of the grid, or the number of choices.
 
-        Where some experiments gave no p-value, the power over all of them is dashed.
+        Bars are Wilson's 95% intervals for the power. Where some experiments gave no p-value, the power over all of
+        them is dashed.
         """
         columns, rates = self._columns(), self._rates()
         check_option("x", x, dict.fromkeys(["choices", *self.factors, *columns.values()]))
@@ -103,13 +113,15 @@ class PowerResults(Printable):
         rates = rates.loc[place.sort_values(kind="stable").index] if pd.api.types.is_numeric_dtype(place) else rates
         for label, part in rates.groupby(labels, sort=False):
             at, legend = place[part.index].to_numpy(), plotting.literal(str(label) or "power")
-            color = axis.errorbar(at, part["power"], 1.96 * part["power_se"], marker="o", label=legend)[0].get_color()
+            bars = np.transpose([self._bar(row) for row in part.index])
+            color = axis.errorbar(at, part["power"], bars, marker="o", capsize=3, label=legend)[0].get_color()
             if "size" in part:
                 axis.plot(at, part["size"], ":", marker=".", color=color)
             if "power_all" in part and part["failed"].any():
                 axis.plot(at, part["power_all"], "--", marker=".", color=color, label=f"{legend}, all replications")
-        axis.axhline(self.alpha, color="gray", linewidth=0.8)
-        axis.set(xlabel=plotting.literal(x), ylabel="Power (solid) and size (dotted)", ylim=(0, 1.02))
+        axis.axhline(self.alpha, color="gray", linewidth=0.8, label=f"{100 * self.alpha:g}% level")
+        axis.set_xlabel("Choices in an experiment" if x == "choices" else plotting.literal(x))
+        axis.set(ylabel="Power (solid) and size (dotted)" if "size" in rates else "Power", ylim=(-0.03, 1.03))
         axis.legend(frameon=False)
         return figure
 

@@ -152,7 +152,7 @@ class MonteCarloResults(Printable):
                 axis.plot(grid, stats.gaussian_kde(values)(grid))
             axis.plot(values, np.zeros_like(values), "|", color="gray", alpha=0.4)
             if not np.isnan(self._true(name)):
-                axis.axvline(self._true(name), color="black", linestyle="--", linewidth=1, label="true")
+                axis.axvline(self._true(name), color="black", linestyle="--", linewidth=1, label="true value")
                 axis.legend(frameon=False)
             axis.set(
                 xlabel=plotting.literal(name), ylabel="Density", title=f"{len(values)} of {self.reps} replications"

@@ -1,14 +1,18 @@
 """The manual's code and every example run, and print what the manual shows."""
 
+import ast
 import os
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
 
+from docs.tools import images
 from docs.tools.blocks import BLOCK, run_blocks
+from gamemetrics import GameMetricsWarning
 
 pytestmark = pytest.mark.manual
 ROOT = Path(__file__).parent.parent
@@ -21,15 +25,44 @@ def words_and_numbers(text):
     return NUMBER.sub(" ", text).split(), [float(number) for number in NUMBER.findall(text)]
 
 
+def assert_same(made, shown, page):
+    (words, numbers), expected = words_and_numbers(made), words_and_numbers(shown)
+    remedy = f"If the change is right, run: python -m docs.tools.refresh {page.relative_to(ROOT)}"
+    assert words == expected[0] and numbers == pytest.approx(expected[1], rel=2e-3, abs=2e-3), remedy
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.stem)
 @pytest.mark.filterwarnings("default::gamemetrics.GameMetricsWarning")
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if page.stem in ("README", "index"):  # the first examples that anyone runs
+        warnings.simplefilter("error", GameMetricsWarning)
     for block, printed, figures in run_blocks(page.read_text(encoding="utf-8"), str(page)):
         if block["output"] is not None:
-            (words, numbers), expected = words_and_numbers(printed), words_and_numbers(block["output"])
-            assert words == expected[0] and numbers == pytest.approx(expected[1], rel=2e-3, abs=2e-3)
-        assert len(figures) == (block["caption"] is not None), f"One figure needs one caption:\n{block['code']}"
+            assert_same(printed, block["output"], page)
+        shown = bool(block["caption"] or block["image"])
+        assert len(figures) == shown, f"One figure needs one caption:\n{block['code']}"
+        if block["image"]:
+            assert_same(images.describe(figures[0]), images.description(page.parent / block["image"]), page)
+
+
+def test_our_side_of_each_translation_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for section in (ROOT / "docs/translation.md").read_text(encoding="utf-8").split("\n## ")[1:]:
+        exec(BLOCK.search(section)["code"], namespace)
+        rows = re.findall(r"^\|.*\| `(.*)` \|$", section, re.MULTILINE)
+        assert len(rows) == section.count("\n| ") - 1
+        for row in rows:
+            eval(row, namespace)
+
+
+def test_quoted_warnings_are_in_the_source():
+    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in (ROOT / "gamemetrics").rglob("*.py")]
+    texts = "\n".join(str(node.value) for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant))
+    cells = re.findall(r'^\| (".*?") \|', (ROOT / "docs/warnings.md").read_text(encoding="utf-8"), re.MULTILINE)
+    quotes = re.findall(r'"(.*?)"', " ".join(cells))
+    assert quotes and [quote for quote in quotes if quote not in texts] == []
 
 
 def build(page, folder):

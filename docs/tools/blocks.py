@@ -1,4 +1,4 @@
-"""A page's code blocks: a python fence, then optionally its output and the caption of its figure."""
+"""A page's code blocks: a python fence, then optionally its output, and its figure's caption or file."""
 
 import contextlib
 import io
@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 BLOCK = re.compile(
     r"^```python\n(?P<code>.*?)^```\n"
     r"(?:\n```text\n(?P<output>.*?)^```\n)?"
-    r"(?:\n<!-- figure: (?P<caption>.*?) -->\n)?",
+    r"(?:\n<!-- figure: (?P<caption>.*?) -->\n|\n!\[[^\]]+\]\((?P<image>[^)]+)\)\n)?",
     re.DOTALL | re.MULTILINE,
 )
 

@@ -1,16 +1,19 @@
-"""Run pages and rewrite the output shown under their blocks: python -m docs.tools.refresh docs/tutorial.md"""
+"""Run pages and rewrite the output and images under their blocks: python -m docs.tools.refresh docs/tutorial.md"""
 
 import argparse
 import os
 import tempfile
 from pathlib import Path
 
+from . import images
 from .blocks import run_blocks
 
 
 def refresh(page: Path) -> None:
     text = page.read_text(encoding="utf-8")
-    for block, printed, _ in reversed(list(run_blocks(text, str(page)))):
+    for block, printed, figures in reversed(list(run_blocks(text, str(page)))):
+        if block["image"]:
+            images.save(figures[0], page.parent / block["image"])
         if block["output"] is not None:
             output = "".join(line.rstrip() + "\n" for line in printed.rstrip().splitlines())
             text = text[: block.start("output")] + output + text[block.end("output") :]

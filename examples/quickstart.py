@@ -1,4 +1,4 @@
-"""EWA learning by treatment, with clustered standard errors and a test across treatments.
+"""EWA learning by treatment, with jackknife standard errors and a test across treatments.
 
 python examples/quickstart.py                   simulated data
 python examples/quickstart.py data/cason2010    the data of Cason, Friedman and Hopkins (2010)
@@ -23,11 +23,10 @@ def simulated() -> None:
         role="role",
         opponent_action="opp_action",
     )
-    res = model.fit(cov_type="cluster")
+    res = model.fit(cov_type="jackknife", cov_kwds={"groups": "group"})  # the units that did not interact
     print(res.summary())
-    print("\nWald test of phi[high] = phi[low]:")
-    print(res.wald_test("phi[high] = phi[low]"))
     print()
+    print(res.test_equality("phi"))
     print(res.test_equality(["rho", "delta", "lambda"]))
 
 
@@ -54,12 +53,12 @@ def cason(folder: Path) -> None:
 
     print("\nphi and lambda by game and pay.\n")
     model = gm.EWALearning.from_formula("action ~ C(game) * C(high_pay)", data, vary=["phi", "lambda"], **design)
-    res = model.fit(cov_type="cluster")
+    res = model.fit(cov_type="jackknife", cov_kwds={"groups": "session"})
     print(res.summary())
-    print()
-    print(res.test_equality(["phi", "lambda"]))
     print("\nSubjects of a session played each other, so the 12 sessions are the independent units:")
-    print(res.get_robustcov_results("jackknife", groups="session").test_equality(["phi", "lambda"]))
+    print(res.test_equality(["phi", "lambda"]))
+    print("\nClustering by subject would ignore that:")
+    print(res.get_robustcov_results("cluster", groups="subject").test_equality(["phi", "lambda"]))
 
 
 if __name__ == "__main__":

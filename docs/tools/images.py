@@ -13,8 +13,10 @@ from PIL.PngImagePlugin import PngInfo
 
 
 def describe(figure: Figure) -> str:
-    """The size, labels and points of a figure of lines."""
-    parts = [*map(str, figure.get_size_inches())]
+    """The labels and points of a figure of lines."""
+    parts = []
+    for legend in figure.legends:
+        parts += [text.get_text() for text in (legend.get_title(), *legend.get_texts())]
     for ax in figure.axes:
         parts += [ax.get_title(), ax.get_xlabel(), ax.get_ylabel(), *ax.get_legend_handles_labels()[1]]
         for line in ax.lines:

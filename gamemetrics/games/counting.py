@@ -18,7 +18,7 @@ def n_ways(n_players: int, n_actions: int) -> int:
     return math.comb(n_players + n_actions - 1, n_actions - 1)
 
 
-def _skipped(n_players: int, n_actions: int) -> Array:
+def skips(n_players: int, n_actions: int) -> Array:
     """Entry (j, s): how many ways precede those in which s players take an action after action j."""
     rows = [np.arange(n_players + 2)]
     while len(rows) < n_actions - 1:
@@ -30,7 +30,7 @@ def list_ways(n_players: int, n_actions: int) -> Array:
     """A row of counts for each way."""
     left = np.arange(n_ways(n_players, n_actions))
     counts, placed = np.empty((len(left), n_actions), dtype=np.intp), np.full(len(left), n_players)
-    for j, skipped in enumerate(_skipped(n_players, n_actions)):
+    for j, skipped in enumerate(skips(n_players, n_actions)):
         later = np.searchsorted(skipped, left, side="right") - 1
         counts[:, j], placed, left = placed - later, later, left - skipped[later]
     counts[:, -1] = placed
@@ -43,12 +43,12 @@ def _later(counts: Array) -> Array:
 
 def positions(counts: Array) -> Array:
     """Where each row of counts stands in the list."""
-    skipped = _skipped(int(counts.sum(axis=1).max(initial=0)), counts.shape[1])
+    skipped = skips(int(counts.sum(axis=1).max(initial=0)), counts.shape[1])
     return skipped[np.arange(len(skipped)), _later(counts)].sum(axis=1)
 
 
 def successors(counts: Array) -> Array:
     """Entry (i, j): where row i stands once one more player has taken action j."""
-    steps = np.diff(_skipped(int(counts.sum(axis=1).max(initial=0)), counts.shape[1]))
+    steps = np.diff(skips(int(counts.sum(axis=1).max(initial=0)), counts.shape[1]))
     moved = np.column_stack([positions(counts), steps[np.arange(len(steps)), _later(counts)]])
     return np.cumsum(moved, axis=1).astype(np.intp)

@@ -1,7 +1,8 @@
-"""EWALearning: speed against NumPy, and growth of time and memory with the rows."""
+"""EWALearning: speed against NumPy, and growth of time and memory with the rows and the players."""
 
 import os
 import tempfile
+import tracemalloc
 from functools import partial
 from pathlib import Path
 
@@ -47,6 +48,30 @@ def time_of_fit(path):
     return seconds(lambda: fit(data), repeat=2)
 
 
+def crowd(n_players):
+    """Make a game of entry, simulate 20 periods in each of five groups, and fit them."""
+    game = gm.Game.anonymous([0, 1], n_players, lambda enters, counts: 1 + enters * (2 - 6 * counts[1] / n_players))
+    params = {"phi": 0.8, "rho": 0.6, "delta": 0.4, "lambda": 1.5}
+    data = gm.ewa.simulate(game, params, n_pairs=5, n_periods=20, seed=0)
+    design = {"subject": "subject", "period": "period", "pair": "pair"}
+    return gm.EWALearning.from_formula("action ~ 1", data, game=game, fixed={"n0": 1}, **design).fit(n_starts=1)
+
+
+def peak_of_crowd(n_players):
+    tracemalloc.start()
+    crowd(n_players)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 2**20
+
+
+def growth_with_players():
+    short, long = in_turns(partial(crowd, 100), partial(crowd, 1000), (2, 1))
+    yield Ratio("EWA, time with groups of 1,000 over 100", long / short, 13, True, f"{long:.3g} s and {short:.3g} s")
+    small, large = peak_of_crowd(100), peak_of_crowd(1000)
+    yield Ratio("EWA, memory with groups of 1,000 over 100", large / small, 13, True, f"{large:.3g} and {small:.3g} MB")
+
+
 def run():
     path = Path(os.environ.get("GAMEMETRICS_DATA", "")) / "cason2010" / "choices.csv"
     name, data = ("Cason data", pd.read_csv(path)) if path.is_file() else ("simulated like Cason", simulated(36))
@@ -66,6 +91,7 @@ def run():
     yield Ratio(f"EWA, {name}: cost of self-tuning, in pooled fits", tuned / pooled, 1, True, f"{1000 * tuned:.3g} ms")
     pooled, classes = in_turns(partial(fit, data), partial(fit, data, n_starts=4, classes=2), (5, 1))
     yield Ratio(f"EWA, {name}: two classes, in pooled fits per start", classes / pooled / 4, 8, True)
+    yield from growth_with_players()
 
     measured = {}
     with tempfile.TemporaryDirectory() as folder:

@@ -1,4 +1,7 @@
+from collections.abc import Sequence
+
 from gamemetrics.core.typing import Array
+from gamemetrics.ewa._payoffs import Payoffs
 
 TIE: float
 
@@ -7,21 +10,15 @@ def play(
     n_actions: Array,
     history: Array,
     gap: Array,
-    meetings: Array,
+    members: Array,
+    starts: Array,
     game: Array,
-    tables: Array,
-    strides: Array,
+    games: Sequence[Payoffs],
     payoffs: Array,
     uniforms: Array,
-    signals: Array | None = None,
+    marks: Array | None = None,
     seen: Array | None = None,
 ) -> Array: ...
 def mean_path(
-    reduced: Array,
-    n_actions: Array,
-    table: Array,
-    strides: Array,
-    seating: Array,
-    uniforms: Array,
-    signals: Array | None = None,
+    reduced: Array, n_actions: Array, game: Payoffs, seating: Array, uniforms: Array, marks: Array | None = None
 ) -> Array: ...

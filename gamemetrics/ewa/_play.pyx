@@ -1,7 +1,9 @@
 """Simulated EWA play, in the reduced parameters of _kernel.pyx."""
 
 from libc.math cimport exp, fabs, isnan
+from libc.stdint cimport uint64_t, uintptr_t
 
+from gamemetrics.ewa._payoffs cimport Payoffs
 from gamemetrics.numerics.vecmath cimport gm_exp_array
 
 import numpy as np
@@ -42,20 +44,36 @@ cdef inline void reinforce(
     weight[0] = theta[RHO] * weight[0] + 1
 
 
-cdef inline double tune(double* counts, Py_ssize_t signal, double* payoffs, Py_ssize_t chosen, Py_ssize_t n) noexcept nogil:
+cdef inline double tune(
+    uint64_t* memory, Py_ssize_t slots, uint64_t signal, double* payoffs, Py_ssize_t chosen, Py_ssize_t n
+) noexcept nogil:
     """Self-tuning's phi after `signal`. Payoffs below the received one are set to 0.
 
-    `counts` holds the number of signals so far, the sum of their squared counts, and then each one's count.
+    `memory` holds the number of signals so far, the sum of their squared counts, and then a hash table of pairs
+    (signal, count). Large groups can do too many things to give each a place, but a player sees only one a period.
     """
-    cdef Py_ssize_t j
+    cdef Py_ssize_t j, slot = <Py_ssize_t>(((signal & 0xFFFFFFFFU) * <uint64_t>slots) >> 32)
     cdef double least = payoffs[chosen] - tie * fabs(payoffs[chosen])
     for j in range(n):
         if payoffs[j] < least:
             payoffs[j] = 0
-    counts[0] += 1
-    counts[1] += 2 * counts[2 + signal] + 1
-    counts[2 + signal] += 1
-    return 0.5 + counts[2 + signal] / counts[0] - counts[1] / (2 * counts[0] * counts[0])
+    while memory[2 * slot + 3] and memory[2 * slot + 2] != signal:
+        slot = slot + 1 if slot + 1 < slots else 0
+    memory[0] += 1
+    memory[1] += 2 * memory[2 * slot + 3] + 1
+    memory[2 * slot + 2] = signal
+    memory[2 * slot + 3] += 1
+    cdef double total = memory[0]
+    return 0.5 + memory[2 * slot + 3] / total - memory[1] / (2 * total * total)
+
+
+cdef inline uint64_t marked(const uint64_t* marks, Py_ssize_t width, const Py_ssize_t* choice, Py_ssize_t n) noexcept nogil:
+    """The sum of the marks (place x action) of n players' choices."""
+    cdef uint64_t total = 0
+    cdef Py_ssize_t i
+    for i in range(n):
+        total += marks[i * width + choice[i]]
+    return total
 
 
 def play(
@@ -63,23 +81,23 @@ def play(
     const Py_ssize_t[::1] n_actions,
     const Py_ssize_t[::1] history,
     const Py_ssize_t[::1] gap,
-    const Py_ssize_t[:, ::1] meetings,
+    const Py_ssize_t[::1] members,
+    const Py_ssize_t[::1] starts,
     const Py_ssize_t[::1] game,
-    const double[:, :, ::1] tables,
-    const Py_ssize_t[:, ::1] strides,
+    games,
     const double[:, ::1] payoffs,
     const double[::1] uniforms,
-    const Py_ssize_t[:, :, ::1] signals=None,
+    const uint64_t[:, ::1] marks=None,
     const Py_ssize_t[::1] seen=None,
 ):
     """A simulated choice for each row.
 
-    ``meetings`` lists in time order the rows that meet, by role and padded with -1. Payoffs are
-    ``tables[game, role]``, flattened with ``strides``; where ``game`` is -1 they are the row's own
-    ``payoffs``. A row whose uniform is negative makes no choice.
+    ``members`` lists the rows that meet, in time order and by role, and meeting m begins at ``starts[m]``. It
+    plays ``games[game[m]]``; where ``game`` is -1 a row earns its own ``payoffs``. A row whose uniform is negative
+    makes no choice.
 
-    With ``signals``, which code the others' play and are laid out like ``tables``, learning is
-    self-tuning. Where ``game`` is -1 the code is the row's ``seen``, or -1 for none.
+    With ``marks``, those of ``tuning.marks`` one game below the other, learning is self-tuning. Where ``game``
+    is -1 the others' play is coded by the row's ``seen``, or -1 for none.
     """
     cdef Py_ssize_t width = reduced.shape[1] - FIRST
     choice_out = np.full(history.shape[0], -1, dtype=np.intp)
@@ -88,19 +106,25 @@ def play(
     # Negative until the history has begun.
     cdef double[::1] weight = np.full(reduced.shape[0], -1.0)
     cdef double[::1] work = np.zeros(width), p = np.zeros(width)
-    cdef bint tuned = signals is not None
-    cdef Py_ssize_t n_signals = 1 + max(np.max(signals, initial=0), np.max(seen, initial=0)) if tuned else 0
-    cdef double[:, ::1] counts = np.zeros((reduced.shape[0], 2 + n_signals))
-    cdef Py_ssize_t m, role, row, h, n, j, g, cell, signal, _
+    sizes = [(<Payoffs?>item).n_players for item in games]
+    # Addresses, since a list cannot be read without the GIL.
+    cdef uintptr_t[::1] addresses = np.array([<uintptr_t><void*>item for item in games], dtype=np.uintp)
+    cdef Py_ssize_t[::1] first_mark = np.cumsum([0, *sizes], dtype=np.intp)
+    cdef Py_ssize_t[::1] profile = np.zeros(max(sizes, default=1), dtype=np.intp), spare = np.zeros(width, dtype=np.intp)
+    cdef double[:, ::1] earned = np.zeros((profile.shape[0], width))
+    cdef bint tuned = marks is not None
+    cdef Py_ssize_t[::1] slots = 2 * tuned * np.bincount(history, minlength=reduced.shape[0])
+    cdef Py_ssize_t[::1] first_slot = np.append(0, np.cumsum(np.add(slots, 1)))
+    cdef uint64_t[:, ::1] memory = np.zeros((first_slot[slots.shape[0]], 2), dtype=np.uint64)
+    cdef Py_ssize_t m, role, size, row, h, n, j, g, _
+    cdef uint64_t signal, everyone = 0
     cdef double left, phi
     cdef bint complete, overflow = False
     with nogil:
-        for m in range(meetings.shape[0]):
-            g, cell, complete = game[m], 0, True
-            for role in range(meetings.shape[1]):
-                row = meetings[m, role]
-                if row < 0:
-                    break
+        for m in range(game.shape[0]):
+            g, size, complete = game[m], starts[m + 1] - starts[m], True
+            for role in range(size):
+                row = members[starts[m] + role]
                 h = history[row]
                 n = n_actions[h]
                 for _ in range(gap[row]):
@@ -122,19 +146,23 @@ def play(
                 while left >= 0 and j < n - 1:
                     j += 1
                     left -= p[j]
-                choice[row] = j
-                if g >= 0:
-                    cell += j * strides[g, role]
-            for role in range(meetings.shape[1]):
-                row = meetings[m, role]
-                if row < 0:
-                    break
+                choice[row] = profile[role] = j
+            if complete and g >= 0:
+                (<Payoffs><void*>addresses[g]).settle(&profile[0], width, &earned[0, 0], &spare[0])
+                if tuned:
+                    everyone = marked(&marks[first_mark[g], 0], marks.shape[1], &profile[0], size)
+            for role in range(size):
+                row = members[starts[m] + role]
                 h = history[row]
                 for j in range(n_actions[h] if complete else 0):
-                    work[j] = payoffs[row, j] if g < 0 else tables[g, role, cell + (j - choice[row]) * strides[g, role]]
-                signal = -1 if not (tuned and complete) else seen[row] if g < 0 else signals[g, role, cell]
-                if signal >= 0:
-                    phi = tune(&counts[h, 0], signal, &work[0], choice[row], n_actions[h])
+                    work[j] = payoffs[row, j] if g < 0 else earned[role, j]
+                if tuned and complete and (g >= 0 or seen[row] >= 0):
+                    if g >= 0:
+                        signal = everyone - marks[first_mark[g] + role, choice[row]]
+                    else:
+                        # An odd factor spreads the codes over the hash table, and keeps them distinct.
+                        signal = <uint64_t>seen[row] * 2654435761U
+                    phi = tune(&memory[first_slot[h], 0], slots[h], signal, &work[0], choice[row], n_actions[h])
                     weight[h] *= phi
                     for j in range(n_actions[h]):
                         y[h, j] *= phi
@@ -182,16 +210,15 @@ cdef void choose_all(
 def mean_path(
     const double[:, ::1] reduced,
     const Py_ssize_t[::1] n_actions,
-    const double[:, ::1] table,
-    const Py_ssize_t[::1] strides,
+    Payoffs game not None,
     const Py_ssize_t[:, :, ::1] seating,
     const double[:, :, ::1] uniforms,
-    const Py_ssize_t[:, ::1] signals=None,
+    const uint64_t[:, ::1] marks=None,
 ):
     """Choice probabilities (role x period x action), averaged over the simulated players of one game.
 
     ``reduced`` has a row per role and ``uniforms`` is period x role x player. ``seating[t, role, m]``
-    is the player who sits at table m in period t. With ``signals``, as in ``play``, learning is self-tuning.
+    is the player who sits at table m in period t. With ``marks``, as in ``play``, learning is self-tuning.
     """
     cdef Py_ssize_t n_roles = reduced.shape[0], width = reduced.shape[1] - FIRST, size = uniforms.shape[2]
     result = np.zeros((n_roles, uniforms.shape[0], width))
@@ -199,12 +226,15 @@ def mean_path(
     cdef double[:, :, ::1] y = np.repeat(np.asarray(reduced)[:, FIRST:, None], size, axis=2)
     cdef double[:, ::1] choice = np.zeros((n_roles, size))
     cdef double[::1] work = np.zeros((width + 2) * size), weight = np.array(np.asarray(reduced)[:, N0])
-    cdef Py_ssize_t[::1] cell = np.zeros(size, dtype=np.intp)
-    cdef Py_ssize_t t, role, m, k, j, own
+    cdef Py_ssize_t[::1] profile = np.zeros(n_roles, dtype=np.intp), spare = np.zeros(width, dtype=np.intp)
+    cdef double[:, ::1] earned = np.zeros((n_roles, width))
+    cdef double[::1] kept = np.zeros(n_roles)
+    cdef Py_ssize_t t, role, m, k, j, own, slots = 2 * uniforms.shape[0]
+    cdef uint64_t signal, everyone
     cdef double decay
     # Self-tuning players each have their own N, so y holds their logits throughout.
-    cdef bint tuned = signals is not None
-    cdef double[:, :, ::1] counts = np.zeros((n_roles, size, 3 + np.max(signals) if tuned else 0))
+    cdef bint tuned = marks is not None
+    cdef uint64_t[:, :, ::1] memory = np.zeros((n_roles, size, 2 + 2 * slots if tuned else 0), dtype=np.uint64)
     cdef double[:, ::1] experience = np.repeat(np.asarray(weight)[:, None], size, axis=1)
     with nogil:
         for t in range(uniforms.shape[0]):
@@ -214,29 +244,26 @@ def mean_path(
                     &y[role, 0, 0], 1 / weight[role] if t and not tuned else 1, n_actions[role], size,
                     &uniforms[t, role, 0], &work[0], &choice[role, 0], &mean[role, t, 0],
                 )
-            for m in range(size):
-                cell[m] = 0
-                for role in range(n_roles):
-                    cell[m] += <Py_ssize_t>choice[role, seating[t, role, m]] * strides[role]
-            for role in range(n_roles if tuned else 0):
-                for m in range(size):
-                    k = seating[t, role, m]
-                    own = <Py_ssize_t>choice[role, k]
-                    for j in range(n_actions[role]):
-                        work[j] = table[role, cell[m] + (j - own) * strides[role]]
-                    decay = tune(&counts[role, k, 0], signals[role, cell[m]], &work[0], own, n_actions[role])
-                    decay *= experience[role, k]
-                    experience[role, k] = decay + 1
-                    for j in range(n_actions[role]):
-                        y[role, j, k] = (decay * y[role, j, k] + reduced[role, LAMBDA] * work[j]) / (decay + 1)
-            for role in range(0 if tuned else n_roles):
-                decay = reduced[role, PHI] * (1 if t else weight[role])
+                kept[role] = reduced[role, PHI] * (1 if t else weight[role])
                 weight[role] = reduced[role, RHO] * weight[role] + 1
-                for m in range(size):
-                    k = seating[t, role, m]
-                    own = <Py_ssize_t>choice[role, k]
-                    for j in range(n_actions[role]):
-                        y[role, j, k] = decay * y[role, j, k] + (
-                            reduced[role, LAMBDA + (j != own)] * table[role, cell[m] + (j - own) * strides[role]]
-                        )
+            for m in range(size):
+                for role in range(n_roles):
+                    profile[role] = <Py_ssize_t>choice[role, seating[t, role, m]]
+                game.settle(&profile[0], width, &earned[0, 0], &spare[0])
+                everyone = marked(&marks[0, 0], marks.shape[1], &profile[0], n_roles) if tuned else 0
+                for role in range(n_roles):
+                    k, own = seating[t, role, m], profile[role]
+                    if tuned:
+                        signal = everyone - marks[role, own]
+                        decay = tune(&memory[role, k, 0], slots, signal, &earned[role, 0], own, n_actions[role])
+                        decay *= experience[role, k]
+                        experience[role, k] = decay + 1
+                        for j in range(n_actions[role]):
+                            y[role, j, k] = (
+                                (decay * y[role, j, k] + reduced[role, LAMBDA] * earned[role, j]) / (decay + 1)
+                            )
+                    else:
+                        decay = kept[role]
+                        for j in range(n_actions[role]):
+                            y[role, j, k] = decay * y[role, j, k] + reduced[role, LAMBDA + (j != own)] * earned[role, j]
     return result

@@ -12,6 +12,8 @@ from gamemetrics.core.data.seats import Seats, read_seats
 from gamemetrics.core.data.source import Source
 from gamemetrics.core.exceptions import listing, plain
 from gamemetrics.core.typing import Array
+from gamemetrics.ewa.meetings import Meetings, read_meetings
+from gamemetrics.ewa.payoffs import against, others_as_listed, others_as_met, others_width
 from gamemetrics.games import Game
 
 
@@ -36,9 +38,10 @@ class Play:
     choice : the position among the player's actions, or -1.
     payoffs : what each action would have earned; 0 where that is unknown.
     unobserved : rows with a choice but without payoffs.
-    meetings : the rows that met, by role and in time order; None unless ``pair`` is given.
+    meetings : who met whom; None unless ``pair`` is given.
     counterfactual : whether the payoffs of unchosen actions are known.
-    others : the positions of the other roles' choices; None if payoffs come from columns.
+    others : the positions of the other roles' choices or, in an anonymous game, how many took each action; None
+        if payoffs come from columns.
     """
 
     players: list[Player]
@@ -47,7 +50,7 @@ class Play:
     payoffs: Array
     unobserved: Array
     seats: Seats | None = None
-    meetings: Array | None = None
+    meetings: Meetings | None = None
     counterfactual: bool = True
     others: Array | None = None
 
@@ -121,19 +124,22 @@ def read_play(source: Source, panel: Panel, keywords: Mapping[str, Any], needs_f
             f"opponent_action: column {source.outcome!r} holds the subject's own choice. Name the column of "
             "the opponent's, or pass pair= to have it looked up."
         )
+    others = np.full((panel.n_rows, max(map(others_width, seats.games))), -1, dtype=np.intp)
     if keywords["pair"] is None:
-        others = _listed_opponents(panel, seats, keywords["opponent_action"])
+        listed = _listed_opponents(panel, seats, keywords["opponent_action"])
+        for g, game in enumerate(seats.games):
+            others[seats.game == g, : others_width(game)] = others_as_listed(game, listed[seats.game == g])
     else:
-        meetings = _meetings(panel, seats, keywords["pair"], keywords["role"] is not None)
-        others = _met_opponents(meetings, choice)
+        meetings = read_meetings(panel, seats, keywords["pair"], keywords["role"] is not None)
+        for g, rows in meetings.by_game().items():
+            others[rows, : others_width(seats.games[g])] = others_as_met(seats.games[g], choice[rows])
     unobserved = np.zeros(panel.n_rows, dtype=bool)
     for k, item in enumerate(players):
         assert item.game is not None
         rows = np.flatnonzero((player[panel.history] == k) & (choice >= 0))
-        theirs = others[rows, : item.game.n_roles - 1]
-        unobserved[rows] = (theirs < 0).any(axis=1)
-        by_opponents = np.moveaxis(item.game.own_payoffs(item.role), 0, -1)
-        table[rows, : len(item.actions)] = by_opponents[tuple(theirs.T)] * ~unobserved[rows, None]
+        theirs = others[rows, : others_width(item.game)]
+        unobserved[rows] = unknown = (theirs < 0).any(axis=1)
+        table[rows[~unknown], : len(item.actions)] = against(item.game, item.role, theirs[~unknown])
     return Play(players, player, choice, table, unobserved, seats, meetings, others=others)
 
 
@@ -187,38 +193,6 @@ def _listed_opponents(panel: Panel, seats: Seats, columns: Any) -> Array:
     )
 
 
-def _meetings(panel: Panel, seats: Seats, pair: Any, has_roles: bool) -> Array:
-    meeting = col.combine([panel.moment, panel.key(pair, "pair")[0]])
-    order = np.lexsort((seats.role, meeting))
-    sizes = np.bincount(meeting)
-    first = np.cumsum(sizes) - sizes
-    place = np.empty(panel.n_rows, dtype=np.intp)
-    place[order] = np.arange(panel.n_rows) - first[meeting[order]]
-    needed = np.array([game.n_roles for game in seats.games])[seats.game]
-    wrong = (sizes[meeting] != needed) | (seats.game != seats.game[order[first]][meeting])
-    if has_roles:
-        wrong |= place != seats.role
-    if wrong.any():
-        row = int(np.argmax(wrong))
-        members = np.flatnonzero(meeting == meeting[row])
-        roles = f" in the roles {listing(seats.games[seats.game[i]].roles[seats.role[i]] for i in members)}"
-        raise ValueError(
-            f"pair: the pair in {pair!r} at {panel.where(row)} has {len(members)} members{roles if has_roles else ''}, "
-            f"but needs exactly one per role ({needed[row]}), all in one game. If pair numbers repeat across "
-            "sessions, pass pair=['session', ...]. For an absent partner add a row with a missing choice."
-        )
-    meetings = np.full((len(sizes), int(needed.max())), -1, dtype=np.intp)
-    meetings[meeting, place] = np.arange(panel.n_rows)
-    return meetings
-
-
-def _met_opponents(meetings: Array, choice: Array) -> Array:
-    others = np.full((len(choice), meetings.shape[1] - 1), -1, dtype=np.intp)
-    for place, rows in enumerate(meetings.T):
-        others[rows[rows >= 0]] = choice[np.delete(meetings[rows >= 0], place, axis=1)]
-    return others
-
-
 def first_period_logits(source: Source, panel: Panel, play: Play) -> Array:
     """By kind of player, the log odds against the first action of the histories' first choices.
 
@@ -231,14 +205,3 @@ def first_period_logits(source: Source, panel: Panel, play: Play) -> Array:
         # New data are predicted from the frequencies of the fitted ones.
         source.memo["first_logits"] = np.log(counts / counts[:, :1]).tolist()
     return np.array(source.memo["first_logits"])
-
-
-def flat_tables(games: list[Game]) -> tuple[Array, Array]:
-    """Payoffs (game x role x profile) and strides (game x role), as the simulator takes them."""
-    n_roles = max((game.n_roles for game in games), default=1)
-    tables = np.zeros((len(games), n_roles, max((game.payoffs[0].size for game in games), default=1)))
-    strides = np.zeros((len(games), n_roles), dtype=np.intp)
-    for g, game in enumerate(games):
-        tables[g, : game.n_roles, : game.payoffs[0].size] = [table.ravel() for table in game.payoffs]
-        strides[g, : game.n_roles] = [np.prod(game.shape[r + 1 :], dtype=int) for r in range(game.n_roles)]
-    return tables, strides

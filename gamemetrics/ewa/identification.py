@@ -17,7 +17,8 @@ LEVEL = 0.01
 # Periods of prior experience beyond which no experiment can tell n0 from infinity.
 ENDLESS = 3000
 _SLOPES = ("lambda", "lambda_delta")
-_CHECK_PATHS = 1000
+# The check of a path estimate simulates so many groups, or fewer if they would hold more than so many players.
+_CHECK_PATHS, _CHECK_PLAYERS = 1000, 25_000
 
 
 def mark_endless_n0(model: EWALikelihood, estimate: Estimate) -> Estimate:
@@ -54,7 +55,9 @@ def cells_without_response(objective: Objective, params: Array) -> list[str]:
         return []
     if objective.name in paths.OBJECTIVES:
         # New draws, because the search has also fitted the noise of its own.
-        options = {**objective.options, "n_paths": _CHECK_PATHS, "seed": objective.options["seed"] + 1}
+        largest = max(player.game.n_roles for player in model.play.players if player.game is not None)
+        n_paths = min(_CHECK_PATHS, max(_CHECK_PLAYERS // largest, objective.options["n_paths"]))
+        options = {**objective.options, "n_paths": n_paths, "seed": objective.options["seed"] + 1}
         criterion = paths.PathCriterion(model, replace(objective, options=options))
         reduced = criterion.reduced(params)
         log_scores, fitted = criterion.log_scores, criterion.log_scores(reduced)

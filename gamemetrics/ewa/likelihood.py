@@ -13,9 +13,11 @@ from gamemetrics.core.model import PanelModel
 from gamemetrics.core.results import Results
 from gamemetrics.core.typing import Array, Kernel
 from gamemetrics.ewa import _kernel, _play
-from gamemetrics.ewa.data import Play, flat_tables
+from gamemetrics.ewa.data import Play
+from gamemetrics.ewa.meetings import Meetings
 from gamemetrics.ewa.parametrization import FIRST, LAMBDA, NEVER, Parametrization
-from gamemetrics.ewa.tuning import Tuning, flat_signals
+from gamemetrics.ewa.payoffs import compiled
+from gamemetrics.ewa.tuning import Tuning, marks
 
 
 class EWALikelihood(PanelModel[Results]):
@@ -146,11 +148,10 @@ class EWALikelihood(PanelModel[Results]):
             effect = rng.standard_normal(panel.n_subjects)[panel.history_subject]
             reduced[:, LAMBDA:] *= self._factors(values, effect[:, None])
         if play.meetings is None or play.seats is None:
-            meetings, game, games = np.arange(panel.n_rows)[:, None], np.full(panel.n_rows, -1), []
+            meetings, games = Meetings.alone(panel.n_rows), []
         else:
-            meetings, game, games = play.meetings, play.seats.game[play.meetings[:, 0]], play.seats.games
-        meetings, game = np.ascontiguousarray(meetings, dtype=np.intp), game.astype(np.intp)
-        tables, strides = flat_tables(games)
-        tuned = () if self.tuning is None else (flat_signals(games, tables), self.tuning.seen)
-        design = (play.n_actions, panel.history, panel.gap, meetings, game, tables, strides)
-        return _play.play(reduced, *design, play.payoffs, uniforms, *tuned)
+            meetings, games = play.meetings, play.seats.games
+        tuned = () if self.tuning is None else (marks(games), self.tuning.seen)
+        design = (play.n_actions, panel.history, panel.gap, meetings.members, meetings.starts, meetings.game)
+        payoffs = [compiled(game, panel.n_rows) for game in games]
+        return _play.play(reduced, *design, payoffs, play.payoffs, uniforms, *tuned)

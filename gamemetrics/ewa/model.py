@@ -43,7 +43,7 @@ class EWALearning(HasClasses, EWALikelihood[EWAResults]):
     opponent_action : column, optional
         The opponent's choice; with more than two roles, a column for each of the others.
     pair : column or list of columns, optional
-        Who met whom within a period, in place of ``opponent_action``.
+        Who met whom within a period, in place of ``opponent_action``. With more players, it names the group.
     payoffs : dict of columns, or column, optional
         What each action would have earned, in place of a game. When delta is 0, one column
         with the received payoff is enough.

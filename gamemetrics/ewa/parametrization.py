@@ -10,6 +10,7 @@ from gamemetrics.core.parameters.declarations import REAL, Parameter, Shares
 from gamemetrics.core.typing import Array
 from gamemetrics.ewa.data import Play
 from gamemetrics.ewa.options import Options
+from gamemetrics.ewa.payoffs import against_each_action
 
 PHI, RHO, N0, LAMBDA, LAMBDA_DELTA, FIRST = range(6)
 # The first-period logit of an action that is never played.
@@ -91,7 +92,7 @@ class Parametrization:
         for k, (player, own) in enumerate(zip(players, labels, strict=True)):
             table, n = np.eye(len(own)), len(player.actions)
             if self.from_beliefs and player.game is not None:
-                table = player.game.own_payoffs(player.role)
+                table = against_each_action(player.game, player.role)
                 self._offset[k, :n] = table[:, [label in omitted for label in own].index(True)]
             for j, label in enumerate(own):
                 if label in free:

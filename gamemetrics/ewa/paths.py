@@ -16,9 +16,10 @@ from gamemetrics.core.parallel import root_seed
 from gamemetrics.core.parameters.ranges import Region
 from gamemetrics.core.typing import Array
 from gamemetrics.ewa import _play
-from gamemetrics.ewa.data import flat_tables
 from gamemetrics.ewa.likelihood import EWALikelihood
-from gamemetrics.ewa.tuning import flat_signals
+from gamemetrics.ewa.payoffs import compiled
+from gamemetrics.ewa.tuning import marks
+from gamemetrics.games.anonymous import ByFunctions
 
 OBJECTIVES = ("path_msd", "path_logscore", "path_block_msd")
 _USERS = {"n_paths": OBJECTIVES, "matching": OBJECTIVES, "block_size": OBJECTIVES[2:]}
@@ -34,6 +35,11 @@ def read_options(model: EWALikelihood, objective: str, seed: Any, given: dict[st
     check_keywords([name for name in given if get_close_matches(name, _USERS)], _USERS, "fit")
     if model.play.seats is None:
         raise ValueError(f"objective={objective!r} simulates the game, so it needs game= or games=.")
+    for game in {player.game_index: player.game for player in model.play.players}.values():
+        # The search plays the game millions of times, which is too often to call the user's function.
+        if game is not None and isinstance(game.aggregate, ByFunctions):
+            remedy = "Use objective='likelihood' or 'msd', or a coarser grid of actions."
+            game.aggregate.listed(f"objective={objective!r}", remedy)
     if any(design.kind == "linear" for design in model.parameters.designs.values()):
         raise ValueError(f"objective={objective!r} has one path per cell. Use a categorical right side.")
     options = {
@@ -52,8 +58,13 @@ def _rematched(model: EWALikelihood) -> bool:
     meetings = model.play.meetings
     if meetings is None:
         return False
-    met = np.unique(np.sort(np.where(meetings >= 0, model.panel.history[meetings], -1), axis=1), axis=0)
-    return int(np.count_nonzero(met >= 0)) > model.panel.n_histories
+    seated = sum(len(group) for rows in meetings.by_game().values() for group in _distinct(model.panel.history[rows]))
+    return seated > model.panel.n_histories
+
+
+def _distinct(groups: Array, in_order: bool = False) -> set[tuple[int, ...]]:
+    """The different rows. Unless ``in_order``, each is sorted first."""
+    return set(map(tuple, (groups if in_order else np.sort(groups, axis=1)).tolist()))
 
 
 def _line_ups(model: EWALikelihood, kind: Array) -> list[tuple[int, ...]]:
@@ -62,10 +73,10 @@ def _line_ups(model: EWALikelihood, kind: Array) -> list[tuple[int, ...]]:
     first = col.first_rows(kind)
     players = [play.players[k] for k in play.player[first]]
     if play.meetings is not None:
-        met = np.where(play.meetings >= 0, kind[panel.history][play.meetings], -1)
-        if model.keywords["role"] is None:
-            met.sort(axis=1)
-        line_ups = [tuple(int(k) for k in row if k >= 0) for row in np.unique(met, axis=0)]
+        has_roles, by_row = model.keywords["role"] is not None, kind[panel.history]
+        met = (line_up for rows in play.meetings.by_game().values() for line_up in _distinct(by_row[rows], has_roles))
+        # The order decides which random numbers each one gets.
+        line_ups = sorted(met, key=lambda line_up: (0 if has_roles else len(line_up), line_up))
     else:
         profile, line_ups = model.parameters.profiles()[first], []
         for k, player in enumerate(players):
@@ -111,18 +122,16 @@ class PathCriterion:
 
         # A stream of its own, so that data simulated with the same seed share no draws with it.
         rng = np.random.default_rng([objective.options["seed"], 1])
-        tables, strides = flat_tables(play.seats.games)
-        signals = None if model.tuning is None else flat_signals(play.seats.games, tables)
         self.line_ups = []
         for line_up in _line_ups(model, kind):
             seats = self.examples[list(line_up)]
-            game = play.players[play.player[seats[0]]].game_index
+            game = play.seats.games[play.players[play.player[seats[0]]].game_index]
+            payoffs, tuned = compiled(game, np.inf), None if model.tuning is None else marks([game])
             uniforms = rng.random((self.counts.shape[1], len(seats), objective.options["n_paths"]))
             seating = np.ascontiguousarray(np.indices(uniforms.shape, dtype=np.intp)[2])
             if objective.options["matching"] == "random":
                 seating = rng.permuted(seating, axis=2)
-            arrays = (play.n_actions[seats], tables[game], strides[game], seating, uniforms)
-            self.line_ups.append((list(line_up), (*arrays, None if signals is None else signals[game])))
+            self.line_ups.append((np.array(line_up), (play.n_actions[seats], payoffs, seating, uniforms, tuned)))
 
     def reduced(self, params: Array) -> Array:
         """The kernel's parameters for each kind of history."""
@@ -133,8 +142,7 @@ class PathCriterion:
         """Choice probabilities by kind of history, period and action, averaged over the simulations."""
         paths = np.zeros_like(self.counts)
         for kinds, arrays in self.line_ups:
-            for kind, path in zip(kinds, _play.mean_path(reduced[kinds], *arrays), strict=True):
-                paths[kind] += path / kinds.count(kind)
+            np.add.at(paths, kinds, _play.mean_path(reduced[kinds], *arrays) / np.bincount(kinds)[kinds, None, None])
         return paths
 
     def log_scores(self, reduced: Array) -> Array:

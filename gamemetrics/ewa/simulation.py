@@ -39,7 +39,7 @@ def simulate(
         ``sigma_lambda`` makes lambda lognormal across subjects. A value may also be a function
         ``f(rng, n)`` that draws one for each of n subjects.
     n_pairs : int
-        Pairs in each group; in a game of more roles, sets of one player per role.
+        Pairs in each group; in a game of more players, sets of that many who play together.
     n_periods : int
     n_groups : int
         Matching groups in each treatment.
@@ -137,13 +137,13 @@ def _played(model: EWALearning, values: Array, rng: np.random.Generator) -> pd.D
     choice, play = model.draw_positions(values, rng), model.play
     assert play.meetings is not None and play.seats is not None
     table, game = model.with_positions(choice), play.seats.games[0]
+    rows = play.meetings.by_game()[0]
     if game.n_roles == 2:
         partner = np.empty(len(table), dtype=np.intp)
-        partner[play.meetings] = play.meetings[:, ::-1]
+        partner[rows] = rows[:, ::-1]
         table["opp_action"] = table["action"].array[partner]
     payoff = np.empty(len(table))
-    for rows, payoffs in zip(play.meetings.T, game.payoffs, strict=True):
-        payoff[rows] = payoffs[tuple(choice[play.meetings].T)]
+    payoff[rows] = game.payoffs_at(choice[rows])
     return table.assign(payoff=payoff)
 
 

@@ -9,6 +9,7 @@ from gamemetrics.core.data import columns as col
 from gamemetrics.core.typing import Array
 from gamemetrics.ewa._play import TIE
 from gamemetrics.ewa.data import Play
+from gamemetrics.ewa.payoffs import others_width
 from gamemetrics.games import Game
 
 
@@ -39,7 +40,11 @@ def read_tuning(play: Play, history: Array) -> Tuning:
     for k, player in enumerate(play.players):
         assert player.game is not None
         rows = (play.player[history] == k) & (play.choice >= 0) & ~play.unobserved
-        seen[rows] = _codes(player.game, player.role)[tuple(play.others[rows, : player.game.n_roles - 1].T)]
+        others = play.others[rows, : others_width(player.game)]
+        # In a symmetric game it does not matter who took which action. Counts already leave that out.
+        if player.game.is_symmetric and player.game.aggregate is None:
+            others.sort(axis=1)
+        seen[rows] = col.combine(list(others.T))
     received = np.take_along_axis(play.payoffs, play.choice[:, None], axis=1)
     gains = np.where(play.payoffs < received - TIE * np.abs(received), 0, play.payoffs)
     return Tuning(seen, _phi(history, seen), gains)
@@ -56,18 +61,15 @@ def _phi(history: Array, seen: Array) -> Array:
     return phi
 
 
-def _codes(game: Game, role: int) -> Array:
-    """A code for each profile of the others' actions. In a symmetric game it does not matter who took which."""
-    shape = game.own_payoffs(role).shape[1:]
-    profiles = np.indices(shape).reshape(len(shape), -1)
-    return col.combine(list(np.sort(profiles, axis=0) if game.is_symmetric else profiles)).reshape(shape)
+def marks(games: list[Game]) -> Array:
+    """A 64-bit number for each role (of one game after another) and action, the same for roles that are alike.
 
-
-def flat_signals(games: list[Game], tables: Array) -> Array:
-    """The code of what each role sees of the others, laid out like the simulator's ``tables`` of payoffs."""
-    signals = np.zeros(tables.shape, dtype=np.intp)
-    for g, game in enumerate(games):
-        for role in range(game.n_roles):
-            codes = np.broadcast_to(np.expand_dims(_codes(game, role), role), game.shape)
-            signals[g, role, : codes.size] = codes.ravel()
-    return signals
+    The simulators know the others' play by the sum of their marks, as a large game has too many outcomes to number.
+    Two outcomes share a sum with a chance of about 1e-19.
+    """
+    rng, width = np.random.default_rng(0), max((max(game.shape) for game in games), default=1)
+    drawn = [rng.integers(2**64, size=(game.n_roles, width), dtype=np.uint64) for game in games]
+    for game, own in zip(games, drawn, strict=True):
+        if game.is_symmetric:
+            own[:] = own[0]
+    return np.vstack([np.empty((0, width), dtype=np.uint64), *drawn])

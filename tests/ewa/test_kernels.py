@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gamemetrics.ewa import _kernel, _play
-from gamemetrics.ewa.data import flat_tables
-from gamemetrics.ewa.tuning import flat_signals
+from gamemetrics.ewa.payoffs import compiled
+from gamemetrics.ewa.tuning import marks
 from tests.ewa import twins
 from tests.ewa.designs import CROWD, RPS, THREE, UNEVEN
 
@@ -93,13 +93,14 @@ def test_play_equals_the_twin(game, seed, tuned):
     gap = (rng.integers(0, 3, len(history)) * (rows.ravel() % n_periods > 0)).astype(np.intp)
     reduced, payoffs = random_reduced(rng, len(n_actions), 3), rng.normal(size=(len(history), 3))
     uniforms = np.where(rng.random(len(history)) < 0.1, -1, rng.random(len(history)))
-    which, tables = np.full(len(meetings), -(game is None), dtype=np.intp), flat_tables([game] if game else [])
+    which, games = np.full(len(meetings), -(game is None), dtype=np.intp), [game] if game else []
+    design = meetings.ravel(), len(shape) * np.arange(len(meetings) + 1), which, [compiled(item, 1) for item in games]
     ours, theirs = (), ()
     if tuned:
         reduced[:, :2], reduced[:, 4], seen = 1, reduced[:, 3], rng.integers(0, 3, len(history)).astype(np.intp)
-        ours, theirs = (flat_signals([game] if game else [], tables[0]), seen), (twins.SelfTuner, seen)
+        ours, theirs = (marks(games), seen), (twins.SelfTuner, seen)
     assert_array_equal(
-        _play.play(reduced, n_actions, history, gap, meetings, which, *tables, payoffs, uniforms, *ours),
+        _play.play(reduced, n_actions, history, gap, *design, payoffs, uniforms, *ours),
         twins.play(reduced, n_actions, history, gap, meetings, game, payoffs, uniforms, *theirs),
     )
 
@@ -110,8 +111,7 @@ def test_mean_path_equals_the_twin(game, seed, tuned):
     rng = np.random.default_rng(seed)
     reduced, uniforms = random_reduced(rng, game.n_roles, 3), rng.random((5, game.n_roles, 3))
     seating = np.ascontiguousarray(rng.permuted(np.indices(uniforms.shape, dtype=np.intp)[2], axis=2))
-    tables, strides = flat_tables([game])
-    signals, kind = (flat_signals([game], tables)[0], twins.SelfTuner) if tuned else (None, twins.Learner)
+    signals, kind = (marks([game]), twins.SelfTuner) if tuned else (None, twins.Learner)
     shape = np.array(game.shape, dtype=np.intp)
-    path = _play.mean_path(reduced, shape, tables[0], strides[0], seating, uniforms, signals)
+    path = _play.mean_path(reduced, shape, compiled(game, np.inf), seating, uniforms, signals)
     assert_allclose(path, twins.mean_path(reduced, game, seating, uniforms, kind), rtol=1e-10, atol=1e-13)

@@ -134,13 +134,19 @@ def read_play(source: Source, panel: Panel, keywords: Mapping[str, Any], needs_f
         for g, rows in meetings.by_game().items():
             others[rows, : others_width(seats.games[g])] = others_as_met(seats.games[g], choice[rows])
     unobserved = np.zeros(panel.n_rows, dtype=bool)
-    for k, item in enumerate(players):
+    for item, rows in zip(players, rows_by_kind(player[panel.history], choice >= 0, len(players)), strict=True):
         assert item.game is not None
-        rows = np.flatnonzero((player[panel.history] == k) & (choice >= 0))
         theirs = others[rows, : others_width(item.game)]
         unobserved[rows] = unknown = (theirs < 0).any(axis=1)
         table[rows[~unknown], : len(item.actions)] = against(item.game, item.role, theirs[~unknown])
     return Play(players, player, choice, table, unobserved, seats, meetings, others=others)
+
+
+def rows_by_kind(kind: Array, wanted: Array, n_kinds: int) -> list[Array]:
+    """The wanted rows of each kind of player, in one pass however many roles there are."""
+    rows = np.flatnonzero(wanted)
+    ends = np.cumsum(np.bincount(kind[rows], minlength=n_kinds))
+    return np.split(rows[np.argsort(kind[rows], kind="stable")], ends[:-1])
 
 
 def _fill_received(table: Array, panel: Panel, column: Any, choice: Array) -> None:

@@ -127,7 +127,11 @@ class Parametrization:
     def _attractions(self, values: Array, player: Array) -> Array:
         if len(self._offset) == 1:
             return self._offset[0] + values[:, self.initial] @ self._loadings[0].T
-        return self._offset[player] + np.einsum("hjk,hk->hj", self._loadings[player], values[:, self.initial])
+        if self.from_beliefs:
+            return self._offset[player] + np.einsum("hjk,hk->hj", self._loadings[player], values[:, self.initial])
+        # Looking values up is far quicker than the product when there are many actions.
+        columns = self.initial_columns[player]
+        return self._offset[player] + np.where(columns >= 0, np.take_along_axis(values, columns, axis=1), 0)
 
     def _relative_attractions(self, values: Array, player: Array) -> tuple[Array, Array | None]:
         """Initial attractions up to a constant and, if any stands for infinity, which actions they rule out."""
@@ -216,8 +220,12 @@ class Parametrization:
             by_multiplier = np.einsum("hj,hj->h", first, self._relative_attractions(values, player)[0])
         if len(self._offset) == 1:
             out[:, self.initial] = multiplier[:, None] * (first @ self._loadings[0])
-        else:
+        elif self.from_beliefs:
             out[:, self.initial] = multiplier[:, None] * np.einsum("hj,hjk->hk", first, self._loadings[player])
+        else:
+            columns = self.initial_columns[player]
+            history, position = np.nonzero(columns >= 0)
+            out[history, columns[history, position]] = multiplier[history] * first[history, position]
         if self.identified:
             out[:, at["lambda_delta"]] = score[:, LAMBDA_DELTA]
             out[:, at["n0"]] -= by_multiplier * multiplier**2
@@ -237,12 +245,13 @@ def _attraction_labels(play: Play) -> tuple[list[list[str]], list[str]]:
     labels = [[str(action) for action in player.actions] for player in play.players]
     omitted: list[str] = []
     reached: set[str] = set()
-    for own in labels:
+    distinct = list(dict.fromkeys(map(tuple, labels)))
+    for own in distinct:
         if own[0] not in reached:
             omitted.append(own[0])
             reached.add(own[0])
-            for _ in labels:
-                reached.update(*(other for other in labels if not reached.isdisjoint(other)))
+            for _ in distinct:
+                reached.update(*(other for other in distinct if not reached.isdisjoint(other)))
     return labels, omitted
 
 

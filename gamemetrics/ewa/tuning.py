@@ -8,7 +8,7 @@ import pandas as pd
 from gamemetrics.core.data import columns as col
 from gamemetrics.core.typing import Array
 from gamemetrics.ewa._play import TIE
-from gamemetrics.ewa.data import Play
+from gamemetrics.ewa.data import Play, rows_by_kind
 from gamemetrics.ewa.payoffs import others_width
 from gamemetrics.games import Game
 
@@ -37,9 +37,9 @@ def read_tuning(play: Play, history: Array) -> Tuning:
     """Each row's phi and reinforcements."""
     assert play.others is not None
     seen = np.full(len(history), -1, dtype=np.intp)
-    for k, player in enumerate(play.players):
+    taught = rows_by_kind(play.player[history], (play.choice >= 0) & ~play.unobserved, len(play.players))
+    for player, rows in zip(play.players, taught, strict=True):
         assert player.game is not None
-        rows = (play.player[history] == k) & (play.choice >= 0) & ~play.unobserved
         others = play.others[rows, : others_width(player.game)]
         # In a symmetric game it does not matter who took which action. Counts already leave that out.
         if player.game.is_symmetric and player.game.aggregate is None:

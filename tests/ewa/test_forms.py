@@ -1,5 +1,7 @@
 """The kappa form, self-tuning and the choice of initial attractions."""
 
+import importlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -167,6 +169,8 @@ def test_recovery_and_coverage(true, form):
 
 
 def test_classes_far_out_on_the_ridge_of_n0_say_so():
+    # The shared list imports each family's cases, which import it in turn, so it must come first.
+    importlib.import_module("tests.cases")
     from tests.ewa.cases import GAME, make_data
 
     design = {"game": GAME, "subject": "subject", "period": "period", "role": "role", "pair": "pair"}

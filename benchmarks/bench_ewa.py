@@ -3,6 +3,7 @@
 import os
 import tempfile
 import tracemalloc
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -48,7 +49,7 @@ def time_of_fit(path):
     return seconds(lambda: fit(data), repeat=2)
 
 
-def crowd(n_players):
+def crowd(n_players: int) -> gm.ewa.EWAResults:
     """Make a game of entry, simulate 20 periods in each of five groups, and fit them."""
     game = gm.Game.anonymous([0, 1], n_players, lambda enters, counts: 1 + enters * (2 - 6 * counts[1] / n_players))
     params = {"phi": 0.8, "rho": 0.6, "delta": 0.4, "lambda": 1.5}
@@ -57,7 +58,7 @@ def crowd(n_players):
     return gm.EWALearning.from_formula("action ~ 1", data, game=game, fixed={"n0": 1}, **design).fit(n_starts=1)
 
 
-def peak_of_crowd(n_players):
+def peak_of_crowd(n_players: int) -> float:
     tracemalloc.start()
     crowd(n_players)
     peak = tracemalloc.get_traced_memory()[1]
@@ -65,7 +66,7 @@ def peak_of_crowd(n_players):
     return peak / 2**20
 
 
-def growth_with_players():
+def growth_with_players() -> Iterator[Ratio]:
     short, long = in_turns(partial(crowd, 100), partial(crowd, 1000), (2, 1))
     yield Ratio("EWA, time with groups of 1,000 over 100", long / short, 13, True, f"{long:.3g} s and {short:.3g} s")
     small, large = peak_of_crowd(100), peak_of_crowd(1000)

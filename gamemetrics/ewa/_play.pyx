@@ -67,7 +67,9 @@ cdef inline double tune(
     return 0.5 + memory[2 * slot + 3] / total - memory[1] / (2 * total * total)
 
 
-cdef inline uint64_t marked(const uint64_t* marks, Py_ssize_t width, const Py_ssize_t* choice, Py_ssize_t n) noexcept nogil:
+cdef inline uint64_t marked(
+    const uint64_t* marks, Py_ssize_t width, const Py_ssize_t* choice, Py_ssize_t n
+) noexcept nogil:
     """The sum of the marks (place x action) of n players' choices."""
     cdef uint64_t total = 0
     cdef Py_ssize_t i
@@ -110,7 +112,8 @@ def play(
     # Addresses, since a list cannot be read without the GIL.
     cdef uintptr_t[::1] addresses = np.array([<uintptr_t><void*>item for item in games], dtype=np.uintp)
     cdef Py_ssize_t[::1] first_mark = np.cumsum([0, *sizes], dtype=np.intp)
-    cdef Py_ssize_t[::1] profile = np.zeros(max(sizes, default=1), dtype=np.intp), spare = np.zeros(width, dtype=np.intp)
+    cdef Py_ssize_t[::1] profile = np.zeros(max(sizes, default=1), dtype=np.intp)
+    cdef Py_ssize_t[::1] spare = np.zeros(width, dtype=np.intp)
     cdef double[:, ::1] earned = np.zeros((profile.shape[0], width))
     cdef bint tuned = marks is not None
     cdef Py_ssize_t[::1] slots = 2 * tuned * np.bincount(history, minlength=reduced.shape[0])

@@ -137,8 +137,9 @@ def read_play(source: Source, panel: Panel, keywords: Mapping[str, Any], needs_f
     for item, rows in zip(players, rows_by_kind(player[panel.history], choice >= 0, len(players)), strict=True):
         assert item.game is not None
         theirs = others[rows, : others_width(item.game)]
-        unobserved[rows] = unknown = (theirs < 0).any(axis=1)
-        table[rows[~unknown], : len(item.actions)] = against(item.game, item.role, theirs[~unknown])
+        known = (theirs >= 0).all(axis=1)
+        unobserved[rows] = ~known
+        table[rows[known], : len(item.actions)] = against(item.game, item.role, theirs[known])
     return Play(players, player, choice, table, unobserved, seats, meetings, others=others)
 
 

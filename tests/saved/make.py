@@ -49,6 +49,10 @@ def fits():
     yield "ewa-without-data", without_data
     yield "ewa-msd", cases["ewa"].model.fit(objective="msd", cov_type="bootstrap", cov_kwds={"reps": 20})
     yield "hmm-bayes", cases["hmm"].model.fit_bayes(draws=50, burn=100, chains=2, progress=False)
+    crowds = {"lowest": gm.games.minimum_effort(4, [0, 1]), "highest": gm.games.volunteers_dilemma(4)}
+    crowds["mean"] = gm.games.public_goods(4, 1)
+    data = gm.qre.simulate(crowds, {"lambda": 3}, n_pairs=5, n_periods=10, seed=0)
+    yield "qre-anonymous", gm.LogitQRE.from_formula("action ~ 1", data, games=crowds, game_by="game").fit()
     games = gm.games.joker_games()
     data = gm.qre.simulate(games, {"lambda": 0.2}, n_pairs=4, n_periods=10, seed=0)
     keywords = {"games": games, "role": "role", "subject": "subject"}

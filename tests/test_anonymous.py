@@ -117,6 +117,7 @@ def test_the_classics_have_their_textbook_equilibria():
     # With a dominant action the others do not matter, so the equilibrium is a truncated geometric distribution.
     play = gm.qre.logit_equilibrium(gm.games.public_goods(100, 20, 0.4), 0.5)[0]
     assert_allclose(play, np.exp(-0.3 * np.arange(21)) / np.exp(-0.3 * np.arange(21)).sum(), rtol=1e-8)
+    assert gm.games.volunteers_dilemma(3, 100, 20).expected_payoffs(0, {0: 1}).tolist() == [0, 80]
     assert gm.games.minimum_effort(14).expected_payoffs(0, {7: 1}) == pytest.approx(0.7 + 0.1 * np.arange(7))
 
 
@@ -171,6 +172,10 @@ def guessing(n_players=15):
         (lambda: guessing().expected_payoffs(0, {3: 1}), r"about 10\^19.*expected="),
         (lambda: gm.games.volunteers_dilemma(40).payoffs, "40 players.*leave out role="),
         (lambda: gm.games.volunteers_dilemma(4, actions=[0, 1, 2]), "two labels"),
+        (lambda: gm.Game.anonymous([0, 1], 3, lambda own, counts: 1 / counts[own]), "ZeroDivision.*leaves oneself out"),
+        (lambda: gm.games.volunteers_dilemma(4, cost=20), "both benefit and cost"),
+        (lambda: gm.games.volunteers_dilemma(4, 20, 100), "cost between 0 and"),
+        (lambda: gm.games.minimum_effort(4, 7), "efforts takes a list"),
         (lambda: gm.games.prisoners_dilemma(5, 3, 1, 0), "temptation >= reward"),
         (lambda: gm.games.travellers_dilemma(2, 100, step=3), "in steps of 3"),
         (lambda: gm.games.travellers_dilemma(0, 1e6), "coarser grid"),

@@ -335,7 +335,13 @@ def _call(payoff: Callable[..., Any], actions: Sequence[Any], counts: Array, own
         others = dict(zip(actions, row.tolist(), strict=True))
         for j, action in enumerate(chosen):
             # A copy, since the function may well add the player's own action to it.
-            value = payoff(action, others.copy())
+            try:
+                value = payoff(action, others.copy())
+            except (ArithmeticError, AttributeError, LookupError, TypeError) as error:
+                raise ValueError(
+                    f"payoff(action, counts) failed with {error!r} for action {action!r} against "
+                    f"{_in_words(actions, row)}. counts has an entry for every action, and leaves oneself out."
+                ) from error
             try:
                 finite = math.isfinite(value)
             except TypeError:

@@ -25,7 +25,7 @@ def _check_count(count: float, what: str) -> None:
 
 def _amounts(given: Any, keyword: str) -> tuple[tuple[Any, ...], NDArray[Any]]:
     """Actions that are amounts, in rising order: their labels, and the same as an array."""
-    labels = action_labels(given)
+    labels = action_labels(given, keyword)
     _check_count(len(labels), keyword)
     for label in labels:
         _check_numbers(**{f"Each of the {keyword}": label})
@@ -86,21 +86,37 @@ def travellers_dilemma(low: float = 2, high: float = 100, reward: float = 2, ste
 
 
 def volunteers_dilemma(
-    n_players: int, benefit: float = 1.0, cost: float = 0.2, baseline: float = 0.2, actions: Sequence[Any] = (0, 1)
+    n_players: int,
+    benefit: float | None = None,
+    cost: float | None = None,
+    baseline: float | None = None,
+    actions: Sequence[Any] = (0, 1),
 ) -> Game:
-    """The volunteer's dilemma (Diekmann 1985). The defaults are those of Goeree, Holt and Smith (2017).
+    """The volunteer's dilemma (Diekmann 1985).
+
+    Without any payoffs it is that of Goeree, Holt and Smith (2017): a benefit of 1, a cost and a baseline of 0.2.
 
     Parameters
     ----------
     n_players : int
     benefit, baseline : float
-        Everyone's payoff if somebody volunteers, and if nobody does.
+        Everyone's payoff if somebody volunteers, and if nobody does. Beside a benefit and a cost of your own, the
+        baseline is 0 unless given.
     cost : float
         What each volunteer pays out of the benefit.
     actions : pair of labels
         For staying out, and for volunteering.
     """
-    _check_numbers(benefit=benefit, cost=cost, baseline=baseline)
+    if benefit is None and cost is None and baseline is None:
+        benefit, cost, baseline = 1.0, 0.2, 0.2
+    if benefit is None or cost is None:
+        raise TypeError("Give both benefit and cost, so that all payoffs are in your units, or no payoff at all.")
+    _check_numbers(benefit=benefit, cost=cost, baseline=(baseline := 0.0 if baseline is None else baseline))
+    if not 0 <= cost <= benefit - baseline:
+        raise ValueError(
+            f"A volunteer's dilemma has a cost between 0 and benefit - baseline, but these are {cost:g}, {benefit:g} "
+            f"and {baseline:g}. Pass them by name; for another game use Game.anonymous."
+        )
     table = [[baseline, benefit - cost], [benefit, benefit - cost]]
     labels = _two(actions, "staying out and then volunteering")
     return Game.from_aggregate(ByMaximum(table, labels, check_players(n_players) - 1), "Volunteer's Dilemma")

@@ -31,9 +31,9 @@ def paper_test():
     test, counts = build(), count()
     assert np.isclose(ours(test)[0], baseline_qre.cyclic_test(payoffs, counts)[0], rtol=1e-6)
     times = in_turns(lambda: ours(test), lambda: baseline_qre.cyclic_test(payoffs, counts), (10, 10))
-    yield speedup("QRECyclicTest.fit, 4 games, against plain NumPy", *times, 20)
+    yield speedup("QRECyclicTest.fit, 4 games, against plain NumPy", *times)
     times = in_turns(lambda: ours(build()), lambda: baseline_qre.cyclic_test(payoffs, count()), (10, 10))
-    yield speedup("  the same, both reading the table too", *times)
+    yield speedup("  the same, both reading the table too", *times, 20)
 
 
 def eight_games():
@@ -102,7 +102,9 @@ def against_gambit(pygambit, name, game, counts):
     table = pd.DataFrame(rows, columns=["role", "action", "count"])
 
     def build():
-        return gm.LogitQRE.from_formula("action ~ 1", table, game=game, **COLUMNS)
+        return gm.LogitQRE.from_formula(
+            "action ~ 1", table, game=gm.Game(game.payoffs, game.actions, game.roles), **COLUMNS
+        )
 
     def profile():
         return gambit_profile(pygambit, game.payoffs, counts)
@@ -115,7 +117,7 @@ def against_gambit(pygambit, name, game, counts):
     times = in_turns(lambda: models.pop().fit(), lambda: pygambit.qre.logit_estimate(data), (10, 10))
     yield speedup(f"LogitQRE.fit, {name}, against pygambit", *times, 1)
     times = in_turns(lambda: build().fit(), lambda: pygambit.qre.logit_estimate(profile()), (10, 10))
-    yield speedup("  the same, both building their model too", *times)
+    yield speedup("  the same, both building their game and model too", *times, 1)
 
 
 def run():

@@ -119,7 +119,7 @@ def __getattr__(name: str) -> Any:
         return _module(name)
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(_module(home), name)
+            return globals().setdefault(name, getattr(_module(home), name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

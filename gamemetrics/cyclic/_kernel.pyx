@@ -4,6 +4,7 @@ A row of ``cycles`` lists rows of ``edges``, and ends early with -1. Each column
 one version of the edge weights: a direction of sampling error, or a simulated draw.
 """
 
+from libc.math cimport NAN, fabs, sqrt
 from libc.string cimport memcpy
 
 import numpy as np
@@ -47,6 +48,26 @@ def cycle_sums(const double[:, ::1] edges, const int[:, ::1] cycles, bint square
                 value += total[k] * total[k] if squared else total[k]
             out[c] = value
     return sums
+
+
+def ratios(const double[:, ::1] weights, const int[:, ::1] cycles, const double[::1] variances, double rounding):
+    """Rows of each cycle's sum, standard error, t ratio and one over that error. Below ``rounding`` a number is 0."""
+    check(weights, cycles)
+    if weights.shape[1] != 1 or variances.shape[0] != cycles.shape[0]:
+        raise ValueError("Each edge needs one weight, and each cycle a variance.")
+    cdef Py_ssize_t c
+    cdef double total, error
+    table = np.empty((4, cycles.shape[0]))
+    cdef double[:, ::1] out = table
+    with nogil:
+        for c in range(cycles.shape[0]):
+            add_up(weights, cycles, c, &total)
+            total, error = total if fabs(total) > rounding else 0, sqrt(variances[c])
+            if error > rounding:
+                out[0, c], out[1, c], out[2, c], out[3, c] = total, error, total * (1 / error), 1 / error
+            else:
+                out[0, c], out[1, c], out[2, c], out[3, c] = total, 0, NAN, 0
+    return table
 
 
 def statistics(const double[:, ::1] edges, const int[:, ::1] cycles, const double[::1] scale,

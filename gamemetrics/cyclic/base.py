@@ -217,7 +217,7 @@ class InequalityTest(Generic[Results]):
         root, pools = (
             self._clustered(ways) if ways else (independent_root(form, series.frequencies, series.sizes), None)
         )
-        sample = Sample(self._games, series.frequencies, root, float(series.sizes.mean()))
+        sample = Sample(self._games, series.frequencies, root, self.nobs / series.sizes.size)
         roles, use_t = self._inequalities(sample, self._blocks), bool(ways) if use_t is None else bool(use_t)
         facts = {
             "outcome": str(self._source.outcome),
@@ -233,7 +233,7 @@ class InequalityTest(Generic[Results]):
             "use_t": use_t,
             "notes": self._notes(),
         }
-        if certain := sum(int(((role.std_err == 0) & (role.slack < 0)).sum()) for role in roles):
+        if certain := sum(np.count_nonzero((role.std_err == 0) & (role.slack < 0)) for role in roles):
             warn(
                 f"{certain} inequalities fail but have zero variance, as when everyone makes the same choice, so the "
                 "statistic leaves them out and understates the evidence. See the results' moments.",
@@ -319,5 +319,5 @@ class InequalityTest(Generic[Results]):
 def _game_column(source: Source) -> Any:
     wrapped = re.fullmatch(r"C\(\s*(\w+)\s*\)|Q\(\s*['\"](.+)['\"]\s*\)", source.rhs)
     name = source.rhs if wrapped is None else wrapped.group(1) or wrapped.group(2)
-    col.get_column(source.table, name, "The right side must name the column of game labels, as in 'action ~ game'")
+    col.get_array(source.table, name, "The right side must name the column of game labels, as in 'action ~ game'")
     return name

@@ -9,6 +9,7 @@ import numpy as np
 from gamemetrics.core.typing import Array
 
 
+@lru_cache(maxsize=64)
 def count_cycles(n_games: int, longest: int) -> int:
     """The number of cycles of 2 to ``longest`` games, counting rotations once."""
     return sum(math.perm(n_games, length) // length for length in range(2, longest + 1))

@@ -80,6 +80,12 @@ class Series:
         self.entry = seats.game * form.n + form.edges[seats.role] + np.maximum(choice, 0)
         counts = tally(form, self.entry, self.weight, len(self.forms))[0]
         self.sizes = block_totals(form, counts)
+        if not self.sizes.all():
+            self._refuse_empty(game_by)
+        self.frequencies = counts / self.sizes[:, form.block]
+
+    def _refuse_empty(self, game_by: Any) -> None:
+        form = self.form
         if (empty := ~self.sizes.any(axis=1)).any():
             raise ValueError(
                 f"There are no observations of game {listing(self.labels[g] for g in np.flatnonzero(empty))} in column "
@@ -91,13 +97,9 @@ class Series:
                 "enter the others' expected payoffs, so add those rows or leave out that game. To test one role's "
                 "inequalities, keep all rows and pass roles=."
             )
-        self.frequencies = counts / self.sizes[:, form.block]
 
     def actions(self, column: Any, keyword: str, seats: Array) -> Array:
         """Each row's value in ``column`` as a position among the actions of its entry in ``seats``."""
-        game = self.form.game
-        if len(set(game.actions)) == 1:
-            return self.panel.coded(column, keyword, game.actions[0], "an action of the games")
         return self.seats.actions(self.panel, column, keyword, seats)
 
     def utilities(self, risk_aversion: Any, utility: Callable[[Any], Any] | None) -> tuple[list[Utilities], str]:

@@ -1,7 +1,7 @@
 """Choice frequencies in a series of games, and their sampling covariance."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -73,19 +73,23 @@ class Pools:
         return cls(of_game, np.array([fewest[of_game == pool].min() - 1 for pool in range(n_pools)]))
 
 
-def _square_root(covariance: Array, block: Array) -> Array:
-    """A root with a column for each frequency but the last of its ``block``, which the others determine.
-
-    It is built on the symmetric root, which unlike eigenvectors is the same on every machine.
-    """
+@lru_cache(maxsize=16)
+def _free(sizes: tuple[int, ...]) -> tuple[Array, Array, Array]:
+    """All frequencies but the last of each block, their blocks, and the matrix that gives all changes from theirs."""
+    block = np.repeat(np.arange(len(sizes)), sizes)
     free = np.flatnonzero(block[:-1] == block[1:])
-    values, vectors = np.linalg.eigh(covariance[..., free[:, None], free])
-    # Rounding must not give a variance to a frequency that has none.
-    values = np.where(values > np.maximum(1e-13 * values[..., -1:], 1e-16), values, 0)
     expand = np.zeros((len(block), len(free)))
     expand[free, np.arange(len(free))] = 1
-    expand[np.searchsorted(block, block[free], side="right") - 1, np.arange(len(free))] = -1
-    return expand @ (vectors * np.sqrt(values)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+    expand[np.cumsum(sizes)[block[free]] - 1, np.arange(len(free))] = -1
+    return free, block[free], expand
+
+
+def _square_root(covariance: Array) -> Array:
+    """The symmetric root, which unlike eigenvectors is the same on every machine."""
+    values, vectors = np.linalg.eigh(covariance)
+    # Rounding must not give a variance to a frequency that has none.
+    values *= values > np.maximum(1e-13 * values[..., -1:], 1e-16)
+    return (vectors * np.sqrt(values)[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
 def independent_root(form: Form, means: Array, sizes: Array, products: Array | None = None) -> Array:
@@ -93,12 +97,12 @@ def independent_root(form: Form, means: Array, sizes: Array, products: Array | N
 
     ``products`` are the draws' mean outer products; by default those of single choices.
     """
-    n_games, n = means.shape
-    products = means[:, :, None] * np.eye(n) if products is None else products
-    within = form.block[:, None] == form.block
-    covariance = (products - means[:, :, None] * means[:, None]) * within / sizes[:, form.block, None]
-    root = np.zeros((n_games, n, n_games, n - form.n_blocks))
-    root[np.arange(n_games), :, np.arange(n_games)] = _square_root(covariance, form.block)
+    (n_games, n), (free, block, expand) = means.shape, _free(tuple(form.sizes.tolist()))
+    own = means.take(free, axis=1)[:, :, None]
+    products = own * (free[:, None] == free) if products is None else products[:, free[:, None], free]
+    covariance = (products - own * own.swapaxes(1, 2)) * (block[:, None] == block) / sizes.take(block, 1)[:, :, None]
+    root, games = np.zeros((n_games, n, n_games, len(free))), np.arange(n_games)
+    root[games, :, games] = expand @ _square_root(covariance)
     return root.reshape(n_games, n, -1)
 
 
@@ -127,5 +131,5 @@ def clustered_root(form: Form, entry: Array, weight: Array, frequencies: Array, 
         # the correction is G / (G - 1), where G counts only those that played there.
         deviations = ((counts - sizes * frequencies) / total / np.sqrt(1 - sizes / total)).reshape(len(counts), -1)
         covariance += sign * deviations.T @ deviations
-    block = (np.arange(n_games)[:, None] * form.n_blocks + form.block).ravel()
-    return _square_root(covariance, block).reshape(n_games, n, -1)
+    free, _, expand = _free.__wrapped__(tuple(form.sizes.tolist()) * n_games)
+    return (expand @ _square_root(covariance[free[:, None], free])).reshape(n_games, n, -1)

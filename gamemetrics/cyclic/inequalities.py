@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ _MOST_COLUMNS, _MOST_WEIGHTS = 1024, 2_000_000
 
 def batches(n_columns: int, n_games: int) -> Iterator[slice]:
     """Columns in batches."""
-    size = int(np.clip(_MOST_WEIGHTS // n_games**2, 1, _MOST_COLUMNS))
+    size = min(max(_MOST_WEIGHTS // n_games**2, 1), _MOST_COLUMNS)
     return (slice(start, start + size) for start in range(0, n_columns, size))
 
 
@@ -36,13 +37,15 @@ class Edges:
         """The weights' errors for columns of standardised draws."""
         return self._changes(self._root @ draws) if self._jacobian is None else self._jacobian @ draws
 
-    def sums(self, terms: Array, size: float) -> tuple[Array, Array]:
-        """The sums of the weights ``terms`` and their standard errors, with rounding error removed."""
-        root, values = self._root, _kernel.cycle_sums(self._weights, terms, False)
-        in_batches = (self._changes(root[:, :, at]) for at in batches(root.shape[2], len(root)))
-        parts = in_batches if self._jacobian is None else [self._jacobian]
-        errors = np.sqrt(sum(_kernel.cycle_sums(part, terms, True) for part in parts))
-        return np.where(np.abs(values) > ROUNDING * size, values, 0), np.where(errors > ROUNDING * size, errors, 0)
+    def sums(self, terms: Array, size: float) -> Array:
+        """Rows of the sums of the weights ``terms``, their standard errors, t ratios, and one over the errors."""
+        root = self._root
+        if self._jacobian is None:
+            parts = (self._changes(root[:, :, at]) for at in batches(root.shape[2], len(root)))
+            variances: Any = sum(_kernel.cycle_sums(part, terms, True) for part in parts)
+        else:
+            variances = _kernel.cycle_sums(self._jacobian, terms, True)
+        return _kernel.ratios(self._weights, terms, variances, ROUNDING * size)
 
 
 @dataclass
@@ -75,23 +78,18 @@ class Role:
     def weights(self) -> Array:
         """What game m's play gains in m over what it would earn in game k. A cycle's sum is its slack."""
         earned = self.p @ self.u.T
-        return np.diag(earned)[:, None] - earned
+        return earned.diagonal()[:, None] - earned
 
     def weight_changes(self, moves: Array) -> Array:
         """The changes in ``weights``, flattened, to first order."""
         earned = self.u @ moves[:, self.own]
-        earned += np.swapaxes(self.p @ (self._slopes @ moves), 0, 1)
-        games = np.arange(len(earned))
-        return np.subtract(earned[games, games][:, None], earned, out=earned).reshape(len(games) ** 2, -1)
+        earned += (self.p @ (self._slopes @ moves)).swapaxes(0, 1)
+        return (earned.diagonal().T[:, None] - earned).reshape(len(earned) ** 2, -1)
 
     def level_changes(self, moves: Array) -> Array:
         """The changes in p, -p, u and -u, stacked and flattened."""
         p, u = moves[:, self.own], self._slopes @ moves
         return np.concatenate([p, -p, u, -u]).reshape(-1, moves.shape[-1])
-
-
-def _inverse(errors: Array) -> Array:
-    return np.divide(1, errors, out=np.zeros(errors.shape), where=errors > 0)
 
 
 def longest_cycle(n_games: int, n_actions: int, limit: int | None) -> int:
@@ -103,9 +101,7 @@ def cyclic(role: Role, limit: int | None) -> Inequalities:
     """Cyclic monotonicity: an inequality for each cycle of games."""
     games, terms = list_cycles(len(role.p), longest_cycle(len(role.p), role.p.shape[1], limit))
     edges = Edges(role.weights(), role.weight_changes, role.sample.root)
-    slack, errors = edges.sums(terms, role.spread)
-    scale = _inverse(errors)
-    t = np.where(errors > 0, slack * scale, np.nan)
+    slack, errors, t, scale = edges.sums(terms, role.spread)
     return Inequalities(games, slack, errors, t, terms, scale, edges)
 
 
@@ -128,15 +124,13 @@ def cumulative_rank(role: Role, known: bool) -> Inequalities:
     terms = np.full((len(pairs), n - 1, 2 * n), -1, dtype=np.intc)
     terms[:] = np.where(inside[:, :, None], both, -1).reshape(terms.shape)
     terms = terms.reshape(-1, 2 * n)
-    slack, errors = edges.sums(terms, 1.0)
-    scale = _inverse(errors)
-    t = np.where(errors > 0, slack * scale, np.nan)
+    slack, errors, t, scale = edges.sums(terms, 1.0)
 
     high, low = np.triu_indices(n, 1)
     parts = [after[:, high], before[:, high] + size, after[:, low] + size, before[:, low]]
     gap_terms = (np.stack(parts, axis=-1).reshape(-1, 4) + 2 * size).astype(np.intc)
-    gaps, gap_errors = edges.sums(gap_terms, role.spread)
-    gap_t = np.where(gap_errors > 0, np.abs(gaps) * _inverse(gap_errors), np.inf)
+    _, gap_errors, gap_t, _ = edges.sums(gap_terms, role.spread)
+    gap_t = np.where(gap_errors > 0, np.abs(gap_t), np.inf)
     across = np.where(inside[:, high] & ~inside[:, low], gap_t.reshape(len(pairs), 1, -1), np.nan)
     closest = (np.nanargmin(np.minimum(across, 1e300), axis=2) + len(high) * np.arange(len(pairs))[:, None]).ravel()
     if not known:

@@ -63,11 +63,10 @@ class InequalityResults(Report):
         self._roles = [{**{key: getattr(role, key) for key in keys}, **role.more} for role in roles]
         self._draws, self._facts = draws, facts
         self.draws, self.reps = draws.sum(axis=0), draws.shape[1]
-        self.statistic = sum(selection.statistic(role.t) for role in roles)
+        slack, errors, t = np.concatenate([(role.slack, role.std_err, role.t) for role in roles], axis=1)
+        self.statistic, self.n_moments = selection.statistic(t), len(t)
         self.pvalue = selection.p_value(self.statistic, self.draws)
-        self.n_moments = sum(len(role.t) for role in roles)
-        self.n_violated = sum(int((role.slack < 0).sum()) for role in roles)
-        self.n_left_out = sum(int((role.std_err == 0).sum()) for role in roles)
+        self.n_violated, self.n_left_out = int(np.count_nonzero(slack < 0)), len(t) - int(np.count_nonzero(errors))
         self.kappa, self.nobs = facts["kappa"], facts["nobs"]
         self.cov_type, self.n_clusters = facts["cov_type"], min(facts["clusters"].values(), default=None)
 

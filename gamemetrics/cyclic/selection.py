@@ -72,12 +72,13 @@ class Selection:
 
 def statistic(t: Array) -> float:
     """The sum of the squared negative t ratios, without those that are undefined."""
-    return float((np.fmin(t, 0) ** 2).sum())
+    below = np.fmin(t, 0)
+    return float(below @ below)
 
 
 def p_value(observed: float, draws: Array) -> float:
     """The share of statistics at least as large, the observed one included."""
-    return (1 + int((draws >= observed).sum())) / (1 + len(draws))
+    return (1 + int(np.count_nonzero(draws >= observed))) / (1 + len(draws))
 
 
 def critical_value(draws: Array, alpha: float) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gamemetrics.games import _kernel
+from gamemetrics.games.anonymous import ByFunctions
 from gamemetrics.games.game import Game
 
 Array = NDArray[Any]
@@ -60,10 +61,12 @@ class Form:
 
     @staticmethod
     def of(game: Game, has_roles: bool, label: Any = None) -> "Form":
-        """A block per role, or one for everyone."""
-        if has_roles:
-            return Form(game, None, label)
-        return (Form if game.aggregate is None else AnonymousForm)(game, [0] * game.n_roles, label)
+        """A block per role, or one for everyone. The game keeps it for the next model, unless its code may change."""
+        key = (has_roles, repr(label))
+        if key not in game.forms or isinstance(game.aggregate, ByFunctions):
+            kind = Form if has_roles or game.aggregate is None else AnonymousForm
+            game.forms[key] = kind(game, None if has_roles else [0] * game.n_roles, label)
+        return game.forms[key]
 
     def apart(self) -> "Form":
         """The form in which a player is no part of the block of the others."""

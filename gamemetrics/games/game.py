@@ -31,6 +31,10 @@ def _same(first: NDArray[Any], second: NDArray[Any]) -> bool:
     return np.allclose(first, second, rtol=1e-12, atol=1e-13 * min(np.abs(first).max(), 1e6))
 
 
+def _shortened(labels: tuple[Any, ...]) -> str:
+    return str(list(labels)) if len(labels) <= 12 else f"[{labels[0]!r}, {labels[1]!r}, ..., {labels[-1]!r}]"
+
+
 def check_players(n_players: Any) -> int:
     """``n_players`` as an int, if it can be the size of a group."""
     whole = isinstance(n_players, int | float | np.integer | np.floating) and float(n_players).is_integer()
@@ -42,12 +46,12 @@ def check_players(n_players: Any) -> int:
     return int(n_players)
 
 
-def action_labels(actions: Any) -> tuple[Any, ...]:
+def action_labels(actions: Any, keyword: str = "actions") -> tuple[Any, ...]:
     """The labels of a symmetric game's actions, checked."""
     if isinstance(actions, str | set | frozenset) or not np.iterable(actions):
-        raise TypeError(f"actions takes a list of labels as they appear in the data, such as [0, 1], not {actions!r}.")
-    if not (labels := _labels(actions, "actions")):
-        raise ValueError("actions is empty. List what a player can choose.")
+        raise TypeError(f"{keyword} takes a list of labels as they are in the data, such as [0, 1], not {actions!r}.")
+    if not (labels := _labels(actions, keyword)):
+        raise ValueError(f"{keyword} is empty. List what a player can choose.")
     return labels
 
 
@@ -188,6 +192,14 @@ class Game:
         own.setflags(write=False)
         return tuple(np.swapaxes(own, 0, i) for i in range(self.n_roles))
 
+    @cached_property
+    def forms(self) -> dict[Any, Any]:
+        """What models have worked out about this game, for the next one."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "forms"}
+
     @property
     def n_roles(self) -> int:
         """The number of players."""
@@ -210,7 +222,7 @@ class Game:
             return self.roles.index(role)
         if isinstance(role, int | np.integer) and 0 <= role < self.n_roles:
             return int(role)
-        raise ValueError(f"The game has no role {role!r}. Its roles are {list(self.roles)}.")
+        raise ValueError(f"The game has no role {role!r}. Its roles are {_shortened(self.roles)}.")
 
     def own_payoffs(self, role: Any) -> NDArray[Any]:
         """A role's payoffs with its own action on the first axis, and the other roles in order."""
@@ -308,7 +320,7 @@ class Game:
         return hash((self.roles, self.actions))
 
     def __repr__(self) -> str:
-        sides = f"{self.n_roles} anonymous players: {list(self.actions[0])}"
+        sides = f"{self.n_roles} anonymous players: {_shortened(self.actions[0])}"
         if self.aggregate is None:
-            sides = " x ".join(f"{role}: {list(own)}" for role, own in zip(self.roles, self.actions, strict=True))
+            sides = " x ".join(f"{role}: {_shortened(own)}" for role, own in zip(self.roles, self.actions, strict=True))
         return f"<Game {self.name + ', ' if self.name else ''}{sides}>"

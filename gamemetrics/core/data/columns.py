@@ -1,5 +1,6 @@
 """Reading single columns of the user's table, with errors that point to the offending row."""
 
+import contextlib
 import re
 from collections.abc import Callable, Hashable, Sequence
 from decimal import Decimal
@@ -14,6 +15,9 @@ from gamemetrics.core.typing import Array, Columns
 
 Locator = Callable[[int], str]
 
+UNKNOWN = -2
+# Up to this many values, a Python loop is quicker than a call to pandas.
+_SHORT = 200
 _NUMBER = re.compile(r"\s*[-+]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 
 
@@ -36,8 +40,22 @@ def get_column(table: pd.DataFrame, name: Any, keyword: str) -> pd.Series:
     return column
 
 
+def get_array(table: pd.DataFrame, name: Any, keyword: str) -> Any:
+    """The values of ``get_column``, not to be written to. Making the Series can cost more than a small fit."""
+    place = table.columns.get_loc(name) if isinstance(name, str) and name in table.columns else None
+    direct = getattr(table, "_get_column_array", None)
+    return direct(place) if direct and isinstance(place, int) else get_column(table, name, keyword).array
+
+
 def _is_blank(label: Any) -> bool:
     return isinstance(label, str) and not label.strip()
+
+
+def may_have_blanks(values: Any) -> bool:
+    """Whether ``without_blanks`` has anything to do, as far as a glance tells."""
+    if values.dtype.kind in "biufmM":
+        return False
+    return len(values) > _SHORT or any(map(_is_blank, np.asarray(values, dtype=object)))
 
 
 def without_blanks(column: pd.Series) -> pd.Series:
@@ -119,14 +137,18 @@ def factorize(column: pd.Series) -> tuple[Array, list[Any]]:
 
 def combine(parts: Sequence[Array]) -> Array:
     """Dense codes for the combinations of several non-negative codes, in lexical order."""
-    codes = np.zeros(len(parts[0]), dtype=np.intp)
-    for part in parts:
-        codes = codes * (int(part.max(initial=0)) + 1) + part
+    codes, size, room = np.zeros(len(parts[0]), dtype=np.intp), 1, 4 * len(parts[0]) + 1000
+    for i, part in enumerate(parts):
+        count = int(part.max(initial=0)) + 1
+        codes, size = codes * count + part, size * count
+        if i + 1 < len(parts) and size < room:
+            continue
         # Counting beats hashing while the codes are not much sparser than the rows.
-        if len(codes) and codes.min() >= 0 and codes.max() < 4 * len(codes):
-            codes = (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+        if len(codes) and size < room and codes.min() >= 0:
+            codes = ((np.bincount(codes) > 0).cumsum() - 1)[codes]
         else:
             codes = pd.factorize(codes, sort=True)[0]
+        size = int(codes.max(initial=0)) + 1 if i + 1 < len(parts) else 0
     return codes.astype(np.intp, copy=False)
 
 
@@ -212,17 +234,28 @@ def key_codes(
     return codes, pd.MultiIndex.from_arrays([labels[part[first]] for part, labels in parts])
 
 
+def places(values: Any, lists: Sequence[Sequence[Any]], which: Array | None = None) -> Array:
+    """Each value's position in the list ``which``, by default the first; -1 if missing, else ``UNKNOWN``."""
+    positions = [{label: i for i, label in enumerate(known)} for known in lists]
+    if len(values) <= _SHORT:
+        own = [positions[0]] * len(values) if which is None else [positions[i] for i in which.tolist()]
+        items = np.asarray(values, dtype=object).tolist()
+        with contextlib.suppress(KeyError, TypeError):
+            return np.array([known[value] for known, value in zip(own, items, strict=True)], dtype=np.intp)
+    codes, distinct = pd.factorize(values)
+    labels = [(plain(label), -1 if _is_blank(label) else UNKNOWN) for label in np.asarray(distinct, dtype=object)]
+    table = np.array([[*(known.get(*label) for label in labels), -1] for known in positions], dtype=np.intp)
+    return table[0][codes] if which is None else table[which, codes]
+
+
 def code_labels(column: pd.Series, known: Sequence[Any], what: str, where: Locator) -> Array:
     """The position of each value in ``known``, or -1 where it is missing.
 
     ``what`` completes "which is not ...", as in "an action of the game".
     """
-    codes, labels = pd.factorize(column.array)
-    position = {label: i for i, label in enumerate(known)}
-    places = [position.get(plain(label), -1 if _is_blank(label) else -2) for label in np.asarray(labels, dtype=object)]
-    found = np.array([*places, -1], dtype=np.intp)[codes]
-    if (found == -2).any():
-        row = int(np.argmax(found == -2))
+    found = places(column.array, [known])
+    if (found == UNKNOWN).any():
+        row = int(np.argmax(found == UNKNOWN))
         value = plain(column.iloc[row])
         raise ValueError(
             f"Column {column.name!r} has {value!r} at {where(row)}, which is not {what} "

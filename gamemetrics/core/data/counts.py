@@ -12,14 +12,15 @@ from gamemetrics.core.typing import Array
 
 def read_counts(panel: Panel, count: Any, seats: Seats, choice: Array) -> Array:
     """How many choices each panel row stands for. It may be missing only where the choice is."""
-    counts = np.nan_to_num(panel.numeric(count, "count", required=choice >= 0))
+    counts = panel.numeric(count, "count", required=choice >= 0)
+    counts = np.where(np.isnan(counts), 0, counts)
     if (counts < 0).any():
         row = int(np.argmax(counts < 0))
         raise ValueError(
             f"count: column {count!r} is {counts[row]:g} at {panel.where(row)}, but a count cannot be negative. "
             "Correct it."
         )
-    if (counts != np.round(counts)).any():
+    if (counts != counts.round()).any() and ((counts > 0) & (counts < 1.03)).any():
         _refuse_frequencies(panel, count, seats, choice, np.where(choice >= 0, counts, 0))
     return counts
 

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -66,13 +67,17 @@ class _Columns(Mapping[Any, Any]):
         return self.table.shape[1]
 
 
+# Parsing takes longer than a small fit, and a study parses the same text in every replication.
+_parsed = lru_cache(maxsize=128)(patsy.ModelDesc.from_formula)
+
+
 class Terms:
     """One side of a formula, with the state (such as the mean in ``center``) it learns from a table."""
 
     def __init__(self, text: str, table: pd.DataFrame, env: patsy.EvalEnvironment, helpers: Helpers) -> None:
         self.text = text
         try:
-            description = patsy.ModelDesc.from_formula(text)
+            description = _parsed(text)
         except patsy.PatsyError as error:
             raise ValueError(f"The formula {text!r} cannot be read: {error}") from error
         if description.lhs_termlist:

@@ -49,9 +49,9 @@ class Panel:
         self._subject_names, self._period_names = col.as_names(subject), col.as_names(period)
         for keyword, names in (("subject", self._subject_names), ("period", self._period_names)):
             for name in names:
-                col.get_column(table, name, keyword)
+                col.get_array(table, name, keyword)
         subjects, self.subject_labels = np.arange(n), table.index
-        periods, self.period_labels = np.zeros(n, dtype=np.intp), pd.Index([1])
+        periods, self.period_labels = np.zeros(n, dtype=np.intp), pd.RangeIndex(1, 2)
         if subject is not None:
             subjects, self.subject_labels = col.key_codes(table, subject, "subject")
         if period is not None:
@@ -60,8 +60,9 @@ class Panel:
         if restart is not None:
             spells = col.key_codes(table, restart, "restart", self.locate)[0]
 
-        moments = periods
-        order, repeated = _sort(subjects, moments)
+        moments, order, repeated = periods, subjects, np.zeros(n, dtype=bool)
+        if subject is not None or period is not None:
+            order, repeated = _sort(subjects, moments)
         if self._dynamic and repeated.any() and restart is not None:
             moments = col.combine([spells, periods])
             order, repeated = _sort(subjects, moments)
@@ -81,13 +82,16 @@ class Panel:
         first = np.ones(n, dtype=bool)
         if self._dynamic:
             first[1:] = (np.diff(self.subject) != 0) | (np.diff(spells[order]) != 0)
-        self.history: Array = np.cumsum(first, dtype=np.intp) - 1
-        self.starts: Array = np.append(np.flatnonzero(first), n).astype(np.intp)
+        self.history: Array = first.cumsum(dtype=np.intp) - 1
+        self.starts: Array = np.concatenate([first.nonzero()[0], [n]], dtype=np.intp)
         self.history_subject: Array = self.subject[first]
         self.n_subjects, self.n_histories = len(self.subject_labels), len(self.starts) - 1
-        self.gap: Array = np.where(first, 0, np.diff(self.moment, prepend=0) - 1).astype(np.intp)
+        self.gap: Array = np.zeros(n, dtype=np.intp)
         self._times: tuple[Array, Array] | None = None
-        if not any_period_is_a_gap and (self.gap.any() or (self._dynamic and len(self._period_names) > 1)):
+        if not self._dynamic:
+            return
+        self.gap[1:] = np.where(first[1:], 0, np.diff(self.moment) - 1)
+        if not any_period_is_a_gap and (self.gap.any() or len(self._period_names) > 1):
             self._find_gaps(~first, spells[order] if moments is not periods else 0 * order, group)
 
     def _find_gaps(self, continues: Array, spells: Array, group: tuple[str, Columns] | None) -> None:
@@ -168,8 +172,19 @@ class Panel:
         column = col.get_column(self.table, name, keyword)
         return column if self._in_order and len(column) == self.n_rows else column.iloc[self.order]
 
+    def _array(self, name: Any, keyword: str) -> Any:
+        values = col.get_array(self.table, name, keyword)
+        return values if self._in_order and len(values) == self.n_rows else values.take(self.order)
+
+    def places(self, name: Any, keyword: str, lists: Sequence[Sequence[Any]], which: Array | None = None) -> Array:
+        """A column's ``columns.places``."""
+        return col.places(self._array(name, keyword), lists, which)
+
     def numeric(self, name: Any, keyword: str, *, required: Array | bool = True) -> Array:
         """A column of numbers. It may be missing only where ``required`` is false."""
+        values = self._array(name, keyword)
+        if isinstance(values, np.ndarray) and values.dtype.kind in "biuf" and np.isfinite(values).all():
+            return values.astype(float)
         return col.numeric(self.column(name, keyword), self.where, required=required)
 
     def key(self, columns: Columns, keyword: str) -> tuple[Array, pd.Index]:
@@ -179,7 +194,8 @@ class Panel:
 
     def coded(self, name: Any, keyword: str, known: Sequence[Any], what: str) -> Array:
         """Positions of a column's values in ``known``; -1 where missing."""
-        return col.code_labels(self.column(name, keyword), known, what, self.where)
+        found = self.places(name, keyword, [known])
+        return found if found.min() >= -1 else col.code_labels(self.column(name, keyword), known, what, self.where)
 
     def per_history(self, values: Array, what: str, known: Array | None = None) -> Array:
         """Each history's one value, read from the rows where it is ``known``."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
@@ -29,14 +30,19 @@ class Seats:
     def actions(self, panel: Panel, column: Any, keyword: str, roles: Array | None = None) -> Array:
         """Each row's value in ``column`` as a position among the actions of its role, or of ``roles``."""
         roles = self.role if roles is None else roles
-        values, codes = panel.column(column, keyword), np.full(panel.n_rows, -1, dtype=np.intp)
-        sets = col.combine([self.game, roles])
-        for rows in np.split(np.argsort(sets, kind="stable"), np.cumsum(np.bincount(sets))[:-1]):
-            g, r = self.game[rows[0]], roles[rows[0]]
-            game = self.games[g]
-            what = "an action" if game.is_symmetric else f"an action of role {game.roles[r]!r}"
-            what += " in the game" if len(self.games) == 1 else f" in game {self.labels[g]!r}"
-            codes[rows] = col.code_labels(values.iloc[rows], game.actions[r], what, _within(panel, rows))
+        lists: dict[tuple[Any, ...], int] = {}
+        most = int(roles.max()) + 1
+        by_seat = [
+            [lists.setdefault(own, len(lists)) for own in islice(cycle(game.actions), most)] for game in self.games
+        ]
+        which = None if len(lists) == 1 else np.array(by_seat)[self.game, roles]
+        codes = panel.places(column, keyword, list(lists), which)
+        for row in (codes == col.UNKNOWN).nonzero()[0][:1]:
+            game, role = self.games[self.game[row]], roles[row]
+            what = "an action" if game.is_symmetric else f"an action of role {game.roles[role]!r}"
+            what += " in the game" if len(self.games) == 1 else f" in game {self.labels[self.game[row]]!r}"
+            rows = np.array([row])
+            col.code_labels(panel.column(column, keyword).iloc[rows], game.actions[role], what, _within(panel, rows))
         return codes
 
 

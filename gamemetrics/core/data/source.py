@@ -225,7 +225,11 @@ def _with_outcome(table: pd.DataFrame, lhs: Any, env: patsy.EvalEnvironment) -> 
 
 def _without_blanks(table: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
     for name in names:
-        column = table.get(name) if isinstance(name, Hashable) else None
+        if not isinstance(name, Hashable) or name not in table.columns:
+            continue
+        if table.columns.is_unique and not col.may_have_blanks(col.get_array(table, name, "formula")):
+            continue
+        column = table[name]
         if isinstance(column, pd.Series) and (cleaned := col.without_blanks(column)) is not column:
             table = table.copy()
             table[name] = cleaned.array

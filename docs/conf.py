@@ -1,5 +1,6 @@
 """Sphinx settings. Build with: python -m sphinx docs docs/_build"""
 
+import re
 import sys
 from pathlib import Path
 
@@ -29,3 +30,13 @@ plot_formats = [("png", 150)]
 plot_html_show_formats = False
 plot_html_show_source_link = False
 plot_pre_code = ""
+
+
+def describe_attributes(app, what, name, obj, options, lines):
+    """Docstrings give an attribute as "name : a sentence.", which napoleon would take for its type."""
+    sentence = r"(?m)^(\w+(?:, \w+)*) : (.*\w\.|(?:the|a|an|each|for|how|whether) .*)$"
+    lines[:] = re.sub(sentence, r"\1\n    \2", "\n".join(lines)).split("\n")
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", describe_attributes, priority=400)

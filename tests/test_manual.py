@@ -99,7 +99,9 @@ def test_example(script, tmp_path):
     run(script, *["--quick"] * (script.parent.name == "replication"), folder=tmp_path)
 
 
-@pytest.mark.parametrize("name", ["cason2010", "bland2019", "brockbank2024", "laroze", "dalbo2011", "selten2008"])
+@pytest.mark.parametrize(
+    "name", ["cason2010", "bland2019", "brockbank2024", "laroze", "dalbo2011", "selten2008", "emirahmetoglu2025"]
+)
 def test_example_on_real_data(name, data_dir, tmp_path):
     script = ROOT / "examples" / ("quickstart.py" if name == "cason2010" else f"{name}.py")
     run(script, data_dir.resolve() / name, folder=tmp_path)

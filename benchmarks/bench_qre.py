@@ -1,5 +1,6 @@
 """QRECyclicTest against plain NumPy, its memory with many games, LogitQRE against Gambit and with many cells."""
 
+import itertools
 import subprocess
 import sys
 import time
@@ -24,8 +25,8 @@ def paper_test():
     def count():
         return table.groupby(["game", "role", "action"], sort=False)["count"].sum().to_numpy().reshape(4, 2, 3)
 
-    def ours(test):
-        res = test.fit(reps=1000)
+    def ours(test, seed=0):
+        res = test.fit(reps=1000, seed=seed)
         return res.statistic, res.critical_value(0.05)
 
     test, counts = build(), count()
@@ -34,6 +35,10 @@ def paper_test():
     yield speedup("QRECyclicTest.fit, 4 games, against plain NumPy", *times)
     times = in_turns(lambda: ours(build()), lambda: baseline_qre.cyclic_test(payoffs, count()), (10, 10))
     yield speedup("  the same, both reading the table too", *times, 20)
+    # The draws of a seed are kept, which helps a study that leaves the test's seed alone.
+    seeds = itertools.count(1)
+    times = in_turns(lambda: ours(build(), next(seeds)), lambda: baseline_qre.cyclic_test(payoffs, count()), (10, 10))
+    yield speedup("  the same, with a new seed each time", *times)
 
 
 def eight_games():

@@ -1,8 +1,9 @@
 """The test statistic, and its null distribution by generalised moment selection (Andrews and Soares 2010)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from gamemetrics.cyclic.inequalities import Inequalities, batches
 from gamemetrics.cyclic.limits import check_draws
 
 _POWERS = {"log^1/2": 1 / 2, "log^1/4": 1 / 4, "log^1/8": 1 / 8}
+_MOST_KEPT = 250_000
 KAPPAS = (*_POWERS, "loglog")
 LEVELS = {"1%": 0.01, "5%": 0.05, "10%": 0.1, "20%": 0.2}
 
@@ -55,19 +57,33 @@ class Selection:
 
         With ``pools`` the draws are multivariate t in each, as suits a covariance that rests on few clusters.
         """
-        rng, kappa = np.random.default_rng(seed), self.kappa_at(sample.size)
-        n_games, _, n_directions = sample.root.shape
-        shifts = [np.fmax(role.t, 0) / kappa for role in roles]
-        draws = np.empty((len(roles), self.reps))
-        for at in batches(self.reps, n_games):
-            noise = rng.standard_normal((n_directions, len(draws[0, at])))
-            if pools is not None:
-                df = pools.df[:, None]
-                stretch = np.sqrt(df / rng.chisquare(df, (len(df), noise.shape[1])))
-                noise *= stretch[np.repeat(pools.of_game, n_directions // n_games)]
+        (n_games, _, n_directions), kappa = sample.root.shape, self.kappa_at(sample.size)
+        df = () if pools is None else (tuple(pools.df.tolist()), tuple(pools.of_game.tolist()))
+        errors = _kept_errors if isinstance(seed, int) and n_directions * self.reps <= _MOST_KEPT else _errors
+        shifts, draws = [np.fmax(role.t, 0) / kappa for role in roles], np.empty((len(roles), self.reps))
+        for at, noise in errors(seed, self.reps, n_games, n_directions, *df):
             for i, role in enumerate(roles):
                 draws[i, at] = _kernel.statistics(role.edges.errors(noise), role.terms, role.scale, shifts[i])
         return draws
+
+
+def _errors(
+    seed: Any, reps: int, n_games: int, n_directions: int, df: tuple[int, ...] = (), pool: tuple[int, ...] = ()
+) -> Iterable[tuple[slice, Array]]:
+    """Standardised errors in batches: normal, or t with the ``df`` of each game's ``pool``."""
+    rng, degrees = np.random.default_rng(seed), np.array(df)[:, None]
+    for at in batches(reps, n_games):
+        noise = rng.standard_normal((n_directions, len(range(reps)[at])))
+        if df:
+            stretch = np.sqrt(degrees / rng.chisquare(degrees, (len(df), noise.shape[1])))
+            noise *= stretch[np.repeat(pool, n_directions // n_games)]
+        yield at, noise
+
+
+@lru_cache(maxsize=4)
+def _kept_errors(*arguments: Any) -> Iterable[tuple[slice, Array]]:
+    """They do not depend on the data, and a study or a risk profile asks for the same ones again and again."""
+    return tuple(_errors(*arguments))
 
 
 def statistic(t: Array) -> float:

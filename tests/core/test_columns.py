@@ -236,3 +236,17 @@ def test_any_ordinary_column_can_be_saved(kind):
     for loaded in (reloaded(res), pickle.loads(pickle.dumps(res))):
         assert loaded.model.source.table["label"].tolist() == data["label"].tolist()
         assert_allclose(loaded.predict(data), res.predict())
+
+
+@pytest.mark.parametrize("dtype", [object, "category", "string"])
+@pytest.mark.parametrize("repeats", [1, 100], ids=["short", "long"])
+def test_short_and_long_columns_are_coded_alike(dtype, repeats):
+    from gamemetrics.core.data.columns import UNKNOWN, get_array, may_have_blanks, places
+
+    def column(*values):
+        return get_array(pd.DataFrame({"x": pd.Series(values * repeats, dtype=dtype)}), "x", "formula")
+
+    lists, which = [["a", "b"], ["b", "c", "a"]], np.tile([0, 1, 1], repeats)
+    assert places(column("a", "a", "c"), lists, which).tolist() == [0, 2, 1] * repeats
+    assert places(column("c", None, " "), lists, which).tolist() == [UNKNOWN, -1, -1] * repeats
+    assert may_have_blanks(column("a", None, " "))

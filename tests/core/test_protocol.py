@@ -10,6 +10,7 @@ from gamemetrics.core.data.clusters import Clusters
 from gamemetrics.core.estimation.climbing import Search
 from gamemetrics.core.estimation.likelihood import Likelihood
 from gamemetrics.core.estimation.search import Fit, maximize
+from gamemetrics.core.estimation.verification import finish
 from gamemetrics.core.inference.covariance import estimate_covariance
 from gamemetrics.core.inference.request import Request
 from gamemetrics.core.parameters.ranges import Region
@@ -65,3 +66,15 @@ def test_the_bootstrap_varies_as_the_mean_of_the_clusters_does():
     found = estimate_covariance(fit(Y + 10), Request("bootstrap", [CLUSTERS], {"reps": 400})).matrix
     # Three standard errors of a variance from 400 draws.
     assert_allclose(found, [[MEANS.var() / 6]], rtol=3 * np.sqrt(2 / 400))
+
+
+class Cliff(Mean):
+    """Highest just above its bound, and far lower on it."""
+
+    def value(self, params):
+        return super().value(params) - 100 * (params[0] == 0)
+
+
+def test_an_estimate_is_not_rounded_onto_a_bound_where_the_likelihood_falls():
+    found = finish(Cliff(-Y), np.array([1e-12]), 10)
+    assert found.params[0] > 0 and found.value == pytest.approx(Mean(-Y).value(np.zeros(1)))

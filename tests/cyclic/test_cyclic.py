@@ -345,3 +345,11 @@ def test_frequencies_by_group_are_refused_when_unchosen_actions_have_no_row():
         build(table[table["count"] > 0])
     weighted = data.assign(count=np.where(data["period"] % 2, 0.5, 1))
     assert build(weighted).nobs == 0.75 * len(data)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "cluster"])
+def test_draws_that_are_kept_equal_new_ones(cov_type):
+    games, data = gm.games.joker_games(), gm.datasets.load_qre_example()
+    test = gm.QRECyclicTest.from_formula("action ~ game", data, games=games, role="role", subject="subject")
+    first, again, new = (test.fit(cov_type, reps=1500, seed=seed).draws for seed in (5, 5, np.random.default_rng(5)))
+    assert (first == again).all() and (first == new).all()

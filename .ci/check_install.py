@@ -12,4 +12,6 @@ for pattern in ("py.typed", "*.pyi", "*.csv", "*.py"):
         assert (installed / file.relative_to(root / "gamemetrics")).exists(), f"{file} is not installed"
 for name in gamemetrics.__all__:
     getattr(gamemetrics, name)
-exec(re.search(r"```python\n(.*?)```", (root / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1])
+example = re.search(r"```python\n(.*?)```", (root / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+# Its picture needs the plot extra, which a plain install leaves out.
+exec(example.partition("figure =")[0])

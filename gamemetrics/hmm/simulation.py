@@ -22,7 +22,7 @@ def simulate(
     states: Mapping[Any, Strategy] | int,
     params: Mapping[str, Any],
     *,
-    n_subjects: int = 27,
+    n_subjects: int | None = None,
     n_periods: int = 200,
     n_groups: int = 1,
     treatments: Mapping[Any, Mapping[str, Any]] | None = None,
@@ -47,8 +47,8 @@ def simulate(
         Values by name, such as ``"P(EM->PL)"``, or whole tables under ``"P"``, ``"pi"`` and ``"B"``. One
         number for a family sets all its parameters. Unless given, initial shares are equal. A value may also
         be a function ``f(rng, n)`` that draws a number or a table for each of n subjects.
-    n_subjects : int
-        Subjects in each group.
+    n_subjects : int, optional
+        Subjects in each group. The default is 27, or 28 where they play in pairs.
     n_periods : int
         Periods in each match; with ``continuation``, the most.
     n_groups : int
@@ -81,11 +81,14 @@ def simulate(
     read = read_states(strategies, actions, between_players(actions).complete if actions else ())
     layout = Layout(read, transitions == "markov", tremble=tremble)
     rng, arms = np.random.default_rng(seed), read_treatments(params, treatments)
+    paired = read.rules or check_count("n_matches", n_matches) > 1 or continuation is not None or switch == "match"
+    if n_subjects is None:
+        n_subjects = 28 if paired else 27
     each = check_count("n_groups", n_groups) * check_count("n_subjects", n_subjects)
     check_count("n_periods", n_periods)
     tables = np.vstack([_subject_tables(layout, [params, own], each, rng) for own in arms.values()])
     pairs: dict[str, Any] = {}
-    if read.rules or check_count("n_matches", n_matches) > 1 or continuation is not None or switch == "match":
+    if paired:
         lengths = _match_lengths(
             (len(arms) * n_groups, check_count("n_matches", n_matches)), n_periods, continuation, rng
         )

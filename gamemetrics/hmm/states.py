@@ -141,6 +141,11 @@ def states_from_game(
     include = [include] if isinstance(include, str) else list(include)
     for kind in include:
         check_option("include", kind, ("pure", "equal", "nash"))
+    if "nash" in include and game.n_roles > 2:
+        raise ValueError(
+            f"Nash states need a game of two players, and this one has {game.n_roles}. Pass "
+            'include=("pure", "equal"), and add any equilibrium as a mixture of your own.'
+        )
     index = 0 if role is None else game.role_index(role)
     actions, found = game.actions[index], {}
     if "pure" in include:

@@ -188,3 +188,16 @@ def test_a_dict_of_transitions_is_read_by_row():
     limit = gm.hmm.limiting_distribution({"b": {"a": 1}, "a": {"a": 0.75, "b": 0.25}})
     assert list(limit.index) == ["b", "a"]
     assert_allclose(limit, [0.2, 0.8])
+
+
+def test_states_of_a_larger_game_name_the_remedy():
+    game = gm.games.volunteers_dilemma(3)
+    with pytest.raises(ValueError, match=r'include=\("pure", "equal"\)'):
+        gm.hmm.states_from_game(game)
+    assert len(gm.hmm.states_from_game(game, include=("pure", "equal"))) == 3
+
+
+@pytest.mark.parametrize(("design", "size"), [({}, 27), ({"n_matches": 5, "continuation": 0.75}, 28)])
+def test_the_default_group_can_be_paired(design, size):
+    states = {"L": {"L": 1, "R": 0}, "R": {"L": 0, "R": 1}}
+    assert gm.hmm.simulate(states, {"P": 0.1}, n_periods=5, seed=0, **design)["subject"].nunique() == size

@@ -1,4 +1,4 @@
-"""The two ways in which EWA's parameters lose their meaning: lambda near 0, and n0 without limit."""
+"""How EWA's parameters lose their meaning: lambda near 0, n0 without limit, and too many initial attractions."""
 
 from dataclasses import replace
 from functools import partial
@@ -19,6 +19,24 @@ ENDLESS = 3000
 _SLOPES = ("lambda", "lambda_delta")
 # The check of a path estimate simulates so many groups, or fewer if they would hold more than so many players.
 _CHECK_PATHS, _CHECK_PLAYERS = 1000, 25_000
+# Fewer initial attractions than this can be learnt from the later choices of a few long histories.
+_MANY = 20
+
+
+def too_many_attractions(model: EWALikelihood) -> str:
+    """What the user is told if the initial attractions outnumber the first choices.
+
+    They then serve as a constant for each action in later periods, and phi, rho and n0 go wherever that fits best.
+    """
+    free = [slot.parameter.split("(")[0] for slot in model.parameters.free_slots]
+    count, first = free.count(model.form.family), len(np.unique(model.panel.history[model.used]))
+    if count < _MANY or count <= first or not {"phi", "rho", "kappa", "n0"} & set(free):
+        return ""
+    return (
+        f"{count} initial values ({model.form.family}) cannot be estimated from {first} first choices. They will fit "
+        "later periods instead and distort the learning parameters, and the search is slow. Pass "
+        "initial='first-period' or initial='zero'."
+    )
 
 
 def mark_endless_n0(model: EWALikelihood, estimate: Estimate) -> Estimate:

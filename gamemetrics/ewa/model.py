@@ -9,11 +9,12 @@ from gamemetrics.core.classes.model import HasClasses
 from gamemetrics.core.estimation.climbing import Search
 from gamemetrics.core.estimation.estimate import Estimate
 from gamemetrics.core.estimation.objective import LIKELIHOOD, Objective
+from gamemetrics.core.exceptions import IdentificationWarning, warn
 from gamemetrics.core.model import PanelModel
 from gamemetrics.core.typing import Array, Columns
 from gamemetrics.ewa import paths
 from gamemetrics.ewa.data import first_period_logits, read_play
-from gamemetrics.ewa.identification import ENDLESS, mark_endless_n0
+from gamemetrics.ewa.identification import ENDLESS, mark_endless_n0, too_many_attractions
 from gamemetrics.ewa.likelihood import EWALikelihood
 from gamemetrics.ewa.options import read_options
 from gamemetrics.ewa.parametrization import Parametrization
@@ -179,6 +180,9 @@ class EWALearning(HasClasses, EWALikelihood[EWAResults]):
         return starting_points(self, n_starts, np.random.default_rng(seed))
 
     def maximize(self, objective: Objective, starts: Sequence[Array], search: Search) -> Estimate:
+        # Said before the search, which is long. Only the user's own fit keeps rivals; refits say nothing.
+        if search.rivals and search.maxiter and self.excluded is None and (advice := too_many_attractions(self)):
+            warn(advice, IdentificationWarning)
         if objective.name in paths.OBJECTIVES:
             return mark_endless_n0(self, paths.maximize(self, objective, starts, search))
         unchosen = find_unchosen(self) if search.maxiter else None

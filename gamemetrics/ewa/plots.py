@@ -60,13 +60,8 @@ def _columns(model: EWALikelihood, by: Any) -> list[Split]:
 
 def _treatments(model: EWALikelihood) -> list[Split]:
     """The cells and dummies that the parameters follow."""
-    splits, history = [], model.panel.history
-    for design in {design.text: design for design in model.parameters.designs.values()}.values():
-        if design.kind == "cells":
-            splits.append((design.values[history], [plotting.describe(cell, design.levels) for cell in design.names]))
-            continue
-        for name, column in zip(design.names, design.values.T, strict=True):
-            levels, codes = np.unique(column, return_inverse=True)
-            if len(levels) == 2:
-                splits.append((codes[history], [f"{name} = {level:g}" for level in levels]))
-    return splits
+    factors = {tuple(design.names): design.levels for design in model.parameters.designs.values()}
+    return [
+        (codes[model.panel.history], [plotting.describe(label, factors.get(tuple(labels), ())) for label in labels])
+        for codes, labels in model.parameters.treatments()
+    ]

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from gamemetrics.core.estimation.objective import LIKELIHOOD
-from gamemetrics.core.exceptions import ConvergenceWarning, IdentificationWarning, warn
+from gamemetrics.core.exceptions import ConvergenceWarning, IdentificationWarning, listing, warn
 from gamemetrics.core.results import PanelResults
 from gamemetrics.ewa import identification, paths, plots
 from gamemetrics.ewa.options import named_parameters
@@ -49,6 +49,7 @@ class EWAResults(PanelResults):
         apart = {"variant": "self-tuning", "initial": "first-period"}
         self.extras["apart"] = [f"{key}={value!r}" for key, value in apart.items() if self.model.keywords[key] == value]
         self.extras["no_response"] = identification.cells_without_response(self.criterion, self.params)
+        self.extras["crowded"] = identification.too_many_attractions(self.model)
         if self.extras["no_response"]:
             warn(self._no_response_note(), IdentificationWarning)
         if self.model.random is not None:
@@ -63,7 +64,7 @@ class EWAResults(PanelResults):
             rest.diverging = [name for name in self.diverging if name not in unchosen.names]
             rest.converged = "no finite maximum" in self.estimate.message and not rest.diverging
         if advice := self._endless_n0_note():
-            runaways = " and ".join(rest.diverging)
+            runaways = " and ".join(rest.diverging) if len(rest.diverging) < 5 else listing(rest.diverging, 4)
             warn(f"The objective has no finite maximum in {runaways}. {advice}", ConvergenceWarning)
         else:
             PanelResults.check_fit(rest)
@@ -83,6 +84,8 @@ class EWAResults(PanelResults):
                 f"{note} by the mean path of play, which then does not identify lambda{also}. Use "
                 "objective='likelihood', which also draws on each subject's history."
             )
+        if self.extras.get("crowded"):
+            return f"{note}, but the many initial values may have taken its place. Refit with initial='first-period'."
         if self.model.form.identified:
             also = f", and {lost} would be identified only through omega" if lost else ""
             return f"{note}. At 0, delta and a0 are not identified{also}. Report lambda, lambda_delta and omega only."
@@ -146,7 +149,8 @@ class EWAResults(PanelResults):
         if any(len({player.game_index for player in own}) > 1 for own in shared.values()):
             owners["games"] = f"C({keywords['game_by']})"
         vary = {form.family: " * ".join(owners.values())}
-        return f"The {' and '.join(owners)} share {', '.join(shared)}; vary={vary} separates them."
+        names = ", ".join(shared) if len(shared) < 10 else listing(shared, 4)
+        return f"The {' and '.join(owners)} share {names}; vary={vary} separates them."
 
     def summary_details(self) -> dict[str, Any]:
         details = {"Variant": self.model.variant}
@@ -178,7 +182,8 @@ class EWAResults(PanelResults):
             notes.append(f"Mean of {options['n_paths']} simulated paths with {options['matching']} matching{blocks}.")
         if self.extras["no_response"]:
             notes.append(self._no_response_note())
-        more = (self.extras.get("unchosen"), self._sharing_note(), self._endless_n0_note(), self._trade_off_note())
+        more = [self.extras.get("crowded"), self.extras.get("unchosen"), self._sharing_note()]
+        more += [self._endless_n0_note(), self._trade_off_note()]
         return notes + [note for note in more if note]
 
     def plot_shares(self, ax: Any = None, by: Any = None) -> Any:

@@ -1,11 +1,14 @@
 """Actions that nobody chose leave the fit of the game without them."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import gamemetrics as gm
+from gamemetrics.ewa.identification import too_many_attractions
 from tests.ewa.designs import RPS, TRUE, build
 
 MAIN, HELD = ["phi", "delta", "lambda"], {"n0": 1, "rho": 0.6}
@@ -96,3 +99,16 @@ def test_42_of_101_guesses(data_dir):
     model = build(table.join(payoffs), payoffs=dict(enumerate(payoffs)), fixed={"n0": 1, "rho": 0, "phi": 0.7})
     res = fit(model)
     assert len(res.diverging) == 42 and res.bse["lambda"] < res.params["lambda"] / 3
+
+
+def test_more_initial_attractions_than_first_choices_are_reported_before_the_search():
+    game, true = gm.games.travellers_dilemma(2, 30), {**TRUE, "lambda": 0.05}
+    table, steps = gm.ewa.simulate(game, true, n_pairs=5, n_periods=4, initial="zero", seed=0), []
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        with pytest.raises(gm.IdentificationWarning, match="28 initial values .* from 10 first choices.*first-period"):
+            build(table, game).fit(callback=steps.append)
+    assert not steps
+    many = gm.ewa.simulate(game, true, n_pairs=14, n_periods=2, initial="zero", seed=0)
+    assert not too_many_attractions(build(many, game))
+    assert not too_many_attractions(build(table, game, initial="first-period"))

@@ -271,7 +271,13 @@ cdef class Counts(Expectation):
             for j in range(size):
                 row = table + self.rows[i, j] * size
                 for a in range(size):
-                    slope[a * n + first + j] += weight * row[a]
+                    slope[j * n + first + a] += weight * row[a]
+        # The sums were made transposed, so that the inner loop runs along memory.
+        for a in range(size):
+            for j in range(a):
+                weight = slope[a * n + first + j]
+                slope[a * n + first + j] = slope[j * n + first + a]
+                slope[j * n + first + a] = weight
         # Dividing by the total takes out the rounding that the weights of a large group share.
         for a in range(size):
             u[a] = dot(slope + a * n + first, sigma + first, size) / total

@@ -128,11 +128,11 @@ class Form:
         """An index that leaves out the actions with a penalty, such as experimenters put on forbidden ones."""
         shape, blocks = self.grid, np.arange(self.n_blocks)
         worst = [
-            -np.swapaxes(table.reshape(shape), 0, axis).reshape(shape[axis], -1).min(axis=1)
+            -table.reshape(shape).min(axis=(*range(axis), *range(axis + 1, len(shape))))
             for table, axis in zip(self.regrets, self.axes, strict=True)
         ]
-        losses = np.sort(np.concatenate(worst))
-        for most in losses[:-1][losses[1:] > _PENALTY * losses[:-1]]:
+        losses = sorted(loss for own in worst for loss in own.tolist())
+        for most in (low for low, high in itertools.pairwise(losses) if high > _PENALTY * low):
             if all(own.min() <= most for own in worst):
                 kept = self._among([own <= most for own in worst])
                 size = max(np.abs(table.reshape(shape)[kept]).max() for table in self.payoffs)
@@ -151,15 +151,28 @@ class Form:
     def utilities(self, r: Any, blocks: Array) -> tuple[Array, Array]:
         """Centred tables under constant relative risk aversion, and their derivatives in r."""
         assert self.for_utilities is self
-        payoffs, r = self.payoffs[blocks], np.reshape(r, (-1, 1))
-        # In units of the largest payoff, or the constant in the utility would swamp x^(1 - r) where that is tiny.
-        unit = payoffs.max(axis=1, keepdims=True)
-        unit[unit <= 0] = 1
-        values, slopes = crra(payoffs / unit, r)
+        # Large tables hold few different payoffs, and many types share their block and r.
+        types = list(zip(blocks.tolist(), np.broadcast_to(r, len(blocks)).tolist(), strict=True))
+        place = {each: i for i, each in enumerate(dict.fromkeys(types))}
+        own, r = map(np.array, zip(*place, strict=True))
+        amounts, cells, unit = (part[own] for part in self._amounts)
+        values, slopes = crra(amounts, r[:, None])
         with np.errstate(all="ignore"):
-            factor = unit ** (1.0 - r)
-            values, slopes = factor * values, factor * (slopes - np.log(unit) * values)
-            return self.centred(values, blocks), self.centred(slopes, blocks)
+            factor = unit ** (1.0 - r[:, None])
+            both = np.array([factor * values, factor * (slopes - np.log(unit) * values)])
+            tables = both.reshape(2, -1).take(cells + amounts.shape[1] * np.arange(len(own))[:, None], axis=1)
+            tables = self.centred(tables.reshape(2 * len(own), -1), np.concatenate([own, own]))
+        rows = np.array([place[each] for each in types])
+        return tables[rows], tables[rows + len(own)]
+
+    @cached_property
+    def _amounts(self) -> tuple[Array, Array, Array]:
+        """For each block the different payoffs, each cell's place among them, and their unit."""
+        # In units of the largest payoff, or the constant in the utility would swamp x^(1 - r) where that is tiny.
+        unit = self.payoffs.max(axis=1, keepdims=True)
+        unit[unit <= 0] = 1
+        amounts, cells = zip(*(np.unique(table, return_inverse=True) for table in self.payoffs / unit), strict=True)
+        return np.array([np.resize(own, max(map(len, amounts))) for own in amounts]), np.array(cells), unit
 
     def common_tables(self, r: float | None) -> Array:
         """Each block's centred table when all have the same risk aversion, or none."""

@@ -1,7 +1,7 @@
 """Branches of the logit equilibrium by path following. A point on it is z = (log strategies, t)."""
 
 from libc.math cimport INFINITY, exp, fabs, log, sqrt
-from libc.string cimport memcpy, memset
+from libc.string cimport memcmp, memcpy, memset
 
 from gamemetrics.games._kernel cimport Expectation
 
@@ -90,6 +90,8 @@ cdef class System:
     cdef double *logp
     cdef double *slope
     cdef double *scratch
+    # For each type, the first of the run of types that have its block and table, and so its expected utilities.
+    cdef double *run
 
     def __init__(self, Expectation game not None, tables, blocks, rates, shares):
         self.g, self.edges, self.blocks = game, game.edges, blocks
@@ -97,14 +99,19 @@ cdef class System:
         self.n, self.n_blocks, self.n_types = game.n, game.n_blocks, len(blocks)
         if tables.shape != (self.n_types, self.g.n_cells) or not len(rates) == len(shares) == self.n_types:
             raise ValueError("The tables, blocks, rates and shares do not fit the game.")
-        cdef Py_ssize_t m = self.n + 1, width = self.g.width
-        self.space = np.empty(m * (5 + m) + width * (5 + self.n))
+        cdef Py_ssize_t k, m = self.n + 1, width = self.g.width
+        self.space = np.empty(m * (5 + m) + width * (5 + self.n) + self.n_types)
         self.sigma = &self.space[0]
         self.top, self.mass, self.step = self.sigma + m, self.sigma + 2 * m, self.sigma + 3 * m
         self.normal, self.matrix = self.sigma + 4 * m, self.sigma + 5 * m
         self.u = self.matrix + m * m
         self.p, self.logp, self.scratch = self.u + width, self.u + 2 * width, self.u + 3 * width
-        self.slope = self.u + 5 * width
+        self.slope, self.run = self.u + 5 * width, self.u + width * (5 + self.n)
+        for k in range(self.n_types):
+            self.run[k] = k
+            if k and self.blocks[k] == self.blocks[k - 1]:
+                if not memcmp(&self.tables[k, 0], &self.tables[k - 1, 0], self.g.n_cells * sizeof(double)):
+                    self.run[k] = self.run[k - 1]
 
     cdef void to_strategies(self, double* logits) noexcept nogil:
         cdef Py_ssize_t b
@@ -114,7 +121,7 @@ cdef class System:
     cdef double evaluate(self, const double* z) except -1 nogil:
         """Put minus the residual in ``step``, and the Jacobian over ``normal`` in ``matrix``; return its norm."""
         cdef Py_ssize_t n = self.n, m = n + 1, a, b, j, k, first, size
-        cdef double t = z[n], mean, weight, shrink, residual = 0
+        cdef double t = z[n], mean, weight, shrink, residual = 0, known = -1
         cdef double* row
         memcpy(self.step, z, n * sizeof(double))
         self.to_strategies(self.step)
@@ -126,7 +133,9 @@ cdef class System:
                 continue
             first = self.edges[self.blocks[k]]
             size = self.edges[self.blocks[k] + 1] - first
-            self.g.at(&self.tables[k, 0], self.blocks[k], self.sigma, self.u, self.slope, self.scratch)
+            if self.run[k] != known:
+                self.g.at(&self.tables[k, 0], self.blocks[k], self.sigma, self.u, self.slope, self.scratch)
+                known = self.run[k]
             for a in range(size):
                 self.logp[a] = t * self.rates[k] * self.u[a]
             normalise(self.logp, self.p, size)
@@ -278,31 +287,39 @@ cdef class System:
             self.step[j] = here[j] + (start[n] - here[n]) / (z[n] - here[n]) * (z[j] - here[j]) - start[j]
         return relative_length(self.step, start, n + 1) < LONGEST_CORRECTION / 4
 
-    def settle(self, double[::1] z, int damped):
-        """Move z to an equilibrium at its t, if one is near after ``damped`` short Newton steps."""
+    cdef int settle_one(self, double* z, int damped) except -1 nogil:
         cdef Py_ssize_t j, m = self.n + 1
         cdef double length
-        cdef bint found
-        if z.shape[0] != m:
+        self.hold_t()
+        for _ in range(damped):
+            self.evaluate(z)
+            if solve(self.matrix, self.step, m) == 0:
+                break
+            length = 0
+            for j in range(m):
+                # An action that is rare before and after may move any distance.
+                if max(z[j], z[j] + self.step[j]) > -4:
+                    length = max(length, fabs(self.step[j]) / (1 + fabs(z[j])))
+            for j in range(m):
+                z[j] += self.step[j] * 0.5 / max(length, 0.5)
+            self.to_strategies(z)
+            if length < LONGEST_CORRECTION:
+                break
+        return self.correct(z, 12, 0.5) >= 0
+
+    def settle(self, const double[:, :] starts, int damped):
+        """For the points that are near an equilibrium after ``damped`` short Newton steps, that one at their t."""
+        cdef Py_ssize_t i, j, m = self.n + 1, count = 0
+        if starts.shape[1] != m:
             raise ValueError("The points do not belong to this game.")
+        found = np.empty((starts.shape[0], m))
+        cdef double[:, ::1] points = found
         with nogil:
-            self.hold_t()
-            for _ in range(damped):
-                self.evaluate(&z[0])
-                if solve(self.matrix, self.step, m) == 0:
-                    break
-                length = 0
+            for i in range(starts.shape[0]):
                 for j in range(m):
-                    # An action that is rare before and after may move any distance.
-                    if max(z[j], z[j] + self.step[j]) > -4:
-                        length = max(length, fabs(self.step[j]) / (1 + fabs(z[j])))
-                for j in range(m):
-                    z[j] += self.step[j] * 0.5 / max(length, 0.5)
-                self.to_strategies(&z[0])
-                if length < LONGEST_CORRECTION:
-                    break
-            found = self.correct(&z[0], 12, 0.5) >= 0
-        return found
+                    points[count, j] = starts[i, j]
+                count += self.settle_one(&points[count, 0], damped)
+        return found[:count]
 
     cdef int pass_through(self, const double* two_points, double t, double* z, double* ends) except -1 nogil:
         """Put in z the point with this t between two successive points. ``ends`` is room for three."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -17,11 +18,20 @@ SETTLED = 1e3
 MOST_STEPS = 20_000
 _MOST_LATE_STEPS, _MOST_SIDE_STEPS = 300, 2000
 _STEP, _FINE_STEP = 0.25, 0.04
+# With more strategies than this, a branch can fold so often that it takes more than so many steps.
+_FEW_STRATEGIES, _LONG_PATH = 10, 2000
+_SNAKES: WeakKeyDictionary[Form, bool] = WeakKeyDictionary()
 
 
 def is_large(form: Form) -> bool:
     """Whether tracing to the Nash limit takes more than some milliseconds."""
-    return form.n**3 / 3 + form.work > 20_000
+    if form.n**3 / 3 + form.work > 20_000:
+        return True
+    if form.n > _FEW_STRATEGIES and form not in _SNAKES:
+        ones = np.ones(form.n_blocks)
+        equations = Equations(form, form.regrets, np.arange(form.n_blocks), ones / form.stakes(), ones)
+        _SNAKES[form] = len(equations.principal(LIMIT, most=_LONG_PATH).path) >= _LONG_PATH
+    return _SNAKES.get(form, False)
 
 
 @dataclass
@@ -31,6 +41,11 @@ class Arc:
     path: Array
     limits: list[Array]
     crossed: bool = False
+
+    @cached_property
+    def top(self) -> float:
+        """The highest t."""
+        return float(self.path[:, -1].max())
 
     @cached_property
     def folds(self) -> bool:
@@ -67,19 +82,17 @@ class Equations:
 
     @property
     def _upwards(self) -> Array:
-        return np.append(np.zeros(self.form.n), 1.0)
+        return np.array([0.0] * self.form.n + [1.0])
 
-    def principal(self, end: float, before: Arc | None = None) -> Arc:
+    def principal(self, end: float, before: Arc | None = None, most: int = MOST_STEPS) -> Arc:
         """The branch from uniform play until t passes ``end``, of which ``before`` is already known."""
         if before is None:
-            uniform = np.append(-np.log(self.form.sizes[self.form.block]), 0.0)
-            return self._follow(uniform[None], self._upwards, end, MOST_STEPS)
+            uniform = np.log([[*(1 / self.form.sizes[self.form.block]).tolist(), 1.0]])
+            return self._follow(uniform, self._upwards, end, most)
         if before.limits or len(before.path) < 2:
             return before
         late = before.path[-1, -1] > 2 * SETTLED and not self.fine
-        arc = self._follow(
-            before.path, before.path[-1] - before.path[-2], end, _MOST_LATE_STEPS if late else MOST_STEPS
-        )
+        arc = self._follow(before.path, before.path[-1] - before.path[-2], end, _MOST_LATE_STEPS if late else most)
         return Arc(arc.path, arc.limits, arc.crossed or before.crossed)
 
     def through(self, point: Array, end: float) -> Arc:
@@ -98,7 +111,7 @@ class Equations:
             return which, points, slopes, ended
         more = [(i, end) for end in arc.limits for i in np.flatnonzero(targets >= end[-1])]
         # Far out in a game with ties, Newton's method can fail between two points of the path.
-        t, lost = arc.path[:, -1], (targets > SETTLED) & (targets < arc.path[:, -1].max())
+        t, lost = arc.path[:, -1], (targets > SETTLED) & (targets < arc.top)
         lost[which] = False
         more += [(i, arc.path[np.abs(t - targets[i]).argmin()]) for i in np.flatnonzero(lost)]
         if not more:

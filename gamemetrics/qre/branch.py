@@ -1,5 +1,6 @@
 """The branches of the logit equilibrium, traced as far as they are asked for."""
 
+import bisect
 import threading
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from gamemetrics.qre import sides
 from gamemetrics.qre.arcs import LIMIT, SETTLED, Arc, Equations, is_large
 
 # A large game is traced in stages. Each serves the t that it has gone half as far again beyond, so a fold is seen.
-_SERVED = 8.0 * 2 ** np.arange(17)
+_SERVED = [8.0 * 2**stage for stage in range(17)]
 _OVERSHOOT = 1.5
 _MOST_STRATEGIES, _MOST_TERMS = 1200, 100_000_000
 
@@ -35,6 +36,10 @@ class Passes(NamedTuple):
     slopes: Array
     arc: Array
     at_limit: Array
+
+
+def _joined(parts: list[Passes]) -> Passes:
+    return parts[0] if len(parts) == 1 else Passes(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def check_size(form: Form) -> None:
@@ -79,11 +84,11 @@ class Branch:
         seeds: Sequence[Array] = (),
     ) -> None:
         self.form = form
-        self.unit = (form.stakes() if tables is form.regrets else form.stakes(tables, blocks)) * rates.max()
+        self.unit = (form.stakes() if tables is form.regrets else form.stakes(tables, blocks)) * float(rates.max())
         self.equations = Equations(form, tables, blocks, rates / self.unit, shares, fine)
         self.limit = LIMIT / self.unit
-        self._served = _SERVED if is_large(form) else _SERVED[:0]
-        self.stages = self._served / self.unit
+        self._served = _SERVED if is_large(form) else []
+        self.stages = [t / self.unit for t in self._served]
         self._with_sides, self._seeds = with_sides, seeds
         self._principal: list[Arc] = []
         self._arcs: dict[int, list[Arc]] = {}
@@ -100,7 +105,7 @@ class Branch:
 
     def arcs(self, level: float = np.inf) -> list[Arc]:
         """The principal branch and then the others, as far as ``level`` needs them."""
-        stage = int(self.stages.searchsorted(level))
+        stage = bisect.bisect_left(self.stages, level)
         with self._lock:
             while len(self._principal) <= stage:
                 before = self._principal[-1] if self._principal else None
@@ -114,29 +119,36 @@ class Branch:
 
     def misses(self, seeds: Sequence[Array], level: float) -> bool:
         """Whether some equilibrium near the strategies ``seeds`` lies on none of the arcs that ``level`` needs."""
-        end = self._end(int(self.stages.searchsorted(level)))
+        end = self._end(bisect.bisect_left(self.stages, level))
         return len(sides.strays(self.equations, self.arcs(level), seeds, end)) > 0
 
     def reach(self, level: float = np.inf) -> float:
         """The highest level up to ``level`` that can be solved for: less only if the path broke off."""
         principal = self.arcs(level)[0]
-        top = principal.path[:, -1].max() * (1 - 1e-12)
+        top = principal.top * (1 - 1e-12)
         return level if len(principal.limits) else min(level, np.inf if top >= LIMIT else top / self.unit)
 
     def at(self, levels: Array) -> Passes:
         """Each pass through ``levels``. For any one level they are in the order of the arcs and along them."""
-        stage, parts = self.stages.searchsorted(levels), []
+        if not self.stages:
+            return self._in_one_stage(levels)
+        stage, parts = np.searchsorted(self.stages, levels), []
         for members in (np.flatnonzero(stage == s) for s in set(stage.tolist())):
-            targets = np.minimum(levels[members] * self.unit, LIMIT)
-            for k, arc in enumerate(self.arcs(levels[members[0]])):
-                which, points, slopes, ended = self.equations.locate(arc, targets)
-                if k == 0 and len(set(which.tolist())) < len(members):
-                    raise self.failure(np.delete(levels[members], which)[0])
-                parts.append((members[which], points, slopes, np.full(len(which), k), ended))
-        which, points, slopes, arcs, ended = (
-            parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-        )
-        return Passes(which, points, slopes * (self.unit * (levels <= self.limit))[which, None], arcs, ended)
+            passes = self._in_one_stage(levels[members])
+            parts.append(passes._replace(which=members[passes.which]))
+        return _joined(parts)
+
+    def _in_one_stage(self, levels: Array) -> Passes:
+        targets, parts = levels * self.unit, []
+        for k, arc in enumerate(self.arcs(levels[0])):
+            which, points, slopes, ended = self.equations.locate(arc, np.minimum(targets, LIMIT))
+            if k == 0 and len(set(which.tolist())) < len(levels):
+                raise self.failure(np.delete(levels, which)[0])
+            slopes *= self.unit
+            if max(levels.tolist()) > self.limit:
+                slopes[levels[which] > self.limit] = 0
+            parts.append(Passes(which, points, slopes, np.full(len(which), k), ended))
+        return _joined(parts)
 
     def failure(self, level: float) -> PathFollowingError:
         """The error for a level that the path does not reach."""

@@ -6,6 +6,7 @@ one role that share their parameter values.
 
 import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -48,9 +49,14 @@ class Population:
 
     def pool(self, by_type: Array) -> Array:
         """Sums over types, as a vector like the strategies."""
-        pooled = np.zeros((self.form.n_blocks, *by_type.shape[1:]))
-        np.add.at(pooled, self.blocks, by_type)
-        return pooled[np.arange(self.form.width) < self.form.sizes[:, None]]
+        members, actions = self._layout
+        return (members @ by_type.reshape(len(by_type), -1)).reshape(-1, *by_type.shape[2:])[actions]
+
+    @cached_property
+    def _layout(self) -> tuple[Array, Array]:
+        """Which types are in each block, and which entries of the blocks, laid end to end, are no padding."""
+        form = self.form
+        return np.eye(form.n_blocks)[:, self.blocks], (np.arange(form.width) < form.sizes[:, None]).ravel()
 
     @property
     def observed(self) -> Array:
@@ -190,6 +196,8 @@ class Matching:
     def codes(self) -> Array:
         """Each panel row's population."""
         parts = [factor.codes for factor in self.splits] if self.group is None else [self.group[0]]
+        if not parts and len(self.seats.games) == 1:
+            return self.seats.game
         return col.combine([self.seats.game, *parts])
 
     def label(self, population: Population, merged: bool) -> str:
@@ -211,13 +219,14 @@ class Matching:
         first, width = col.first_rows(row_type), max(form.width for form in forms)
         counts = np.bincount(row_type * width + np.maximum(choice, 0), weight * (choice >= 0), len(first) * width)
         counts, sizes = counts.reshape(-1, width), np.bincount(row_type)
-        ends = np.searchsorted(code[first], np.arange(code.max() + 2))
+        ends = [0, *np.bincount(code[first]).cumsum().tolist()]
         populations, place, start = [], np.empty(len(first), dtype=np.intp), 0
         for a, b in zip(ends[:-1], ends[1:], strict=True):
             rows, game = first[a:b], int(self.seats.game[first[a]])
             form, blocks, own = forms[game], role[rows], counts[a:b, : forms[game].width]
             # Types count by their choices; in a table for prediction, which may have none, by their rows.
-            mass = np.where(np.bincount(blocks, own.sum(axis=1))[blocks] > 0, own.sum(axis=1), sizes[a:b])
+            mass = own.sum(axis=1)
+            mass = np.where(np.bincount(blocks, mass)[blocks] > 0, mass, sizes[a:b])
             shares = mass / np.bincount(blocks, mass)[blocks]
             for block in sorted(set(range(form.n_blocks)) - set(blocks.tolist())):
                 self._check_absent(form, game, block, rows, profile)

@@ -24,8 +24,9 @@ from gamemetrics.qre.branch import check_size
 from gamemetrics.qre.data import Census, Matching, Population
 from gamemetrics.qre.response import Players, Response
 from gamemetrics.qre.results import EMPIRICAL, LogitQREResults
+from gamemetrics.qre.scoring import Scoring
 from gamemetrics.qre.search import Line, Peak, maximize_to_nash
-from gamemetrics.qre.selection import ALL, CONNECTED, PRINCIPAL, RULES, Equilibrium, Selection, seeds_of
+from gamemetrics.qre.selection import ALL, CONNECTED, PRINCIPAL, RULES, Equilibrium, Selection, continued, seeds_of
 
 _STARTS = 5
 
@@ -205,24 +206,50 @@ class LogitQRE(HasClasses, StaticModel[LogitQREResults]):
     def evaluate(
         self, values: Array, *, score: bool, by_row: bool = False, params: Any = None, objective: str = LIKELIHOOD
     ) -> tuple[Array, Any]:
-        census, width = self._census(objective), self.width
+        logp, scores = self.by_type(values, objective, params if score else None)
+        weight, entry = self.choices_per_row(), self._entries(objective)
+        if not score:
+            return weight * logp.ravel()[entry], None
+        return weight * logp.ravel()[entry], weight[:, None] * scores.reshape(logp.size, -1)[entry]
+
+    def _entries(self, objective: str) -> Array:
+        """Each row's place in a flattened array of type x action."""
+        return self._census(objective).row_type * self.width + np.maximum(self.choice, 0)
+
+    def counts_by_type(self, objective: str, weights: Array | None) -> Array:
+        """The weighted choices, as type x action."""
+        weight = self.choices_per_row() * (1 if weights is None else weights)
+        size = self._census(objective).n_types * self.width
+        return np.bincount(self._entries(objective), weight, size).reshape(-1, self.width)
+
+    def by_type(
+        self, values: Array, objective: str, params: Array | None, near: dict[int, Array] | None = None
+    ) -> tuple[Array, Array]:
+        """Log probabilities (type x action) and, if ``params`` is given, their derivatives.
+
+        ``near`` keeps each population's last equilibrium. In a large game the next is then the one that Newton's
+        method finds from there, on whatever branch.
+        """
+        census, width, score = self._census(objective), self.width, params is not None
         logp, scores = np.zeros((census.n_types, width)), np.zeros((census.n_types, width, len(self.param_names)))
-        for players in self.players(values, objective, params if score else None):
+        for players in self.players(values, objective, params):
             people = players.population
             place = people.types, slice(people.form.width)
             if not np.isfinite(players.tables).all():
                 logp[place] = scores[place] = np.nan
             elif people.counts.any():
-                response = self.respond(players, objective, score)
+                if near is None or not is_large(people.form):
+                    response = self.respond(players, objective, score)
+                else:
+                    last = near.get(people.types.start)
+                    taken = None if last is None else continued(players, last, score)
+                    response, near[people.types.start] = (taken or self.equilibrium(players, score))[:2]
                 logp[place] = response.logp
                 if score:
                     scores[place] = (
                         response.two_step_scores() if objective == EMPIRICAL else response.equilibrium_scores()
                     )
-        weight, entry = self.choices_per_row(), census.row_type * width + np.maximum(self.choice, 0)
-        if not score:
-            return weight * logp.ravel()[entry], None
-        return weight * logp.ravel()[entry], weight[:, None] * scores.reshape(logp.size, -1)[entry]
+        return logp, scores
 
     def kernel_at(self, values: Array, objective: str) -> Any:
         return partial(self.evaluate, objective=objective)
@@ -240,7 +267,7 @@ class LogitQRE(HasClasses, StaticModel[LogitQREResults]):
     def _scan(self, cell: Any, bounds: tuple[float, float]) -> list[Peak]:
         """The peaks in lambda, the best first, for the choices of one cell or of all, if every player had it."""
         if cell not in self._peaks:
-            parameters, counts = self.parameters, {}  # type: ignore[var-annotated]
+            parameters, counts, play = self.parameters, {}, {}  # type: ignore[var-annotated]
             r = float(parameters.values(parameters.start())[:, 1].mean()) if len(parameters.structural) > 1 else None
             for people in self._census(LIKELIHOOD).populations:
                 own = people.counts
@@ -249,12 +276,16 @@ class LogitQRE(HasClasses, StaticModel[LogitQREResults]):
                     own = own * (design.values[people.rows, None] == design.names.index(str(cell)))
                 if own.any():
                     counts.setdefault(people.form, []).append(people.pool(own))
-            line = Line([self.selection.common(form, r) for form in counts], [*map(np.array, counts.values())])
+                    play.setdefault(people.form, []).append(people)
+            branches = [self.selection.common(form, r) for form in counts]
+            line = Line(branches, [*map(np.array, counts.values())], [*play.values()])
             self._peaks[cell] = line.peaks(*bounds) if counts else []
         return self._peaks[cell]
 
     def starting_points(self, n_starts: int, seed: Any) -> list[Array]:
         """Each cell's best lambda along the branch, the best common one, random ones, and widely scattered ones."""
+        if self._lone and n_starts == 1 and (peaks := self._scan(None, self.parameters.free_slots[0].bounds)):
+            return [np.array([peaks[0].level])]
         starts, parameters = super().starting_points(n_starts, seed), self.parameters
         region, rng = parameters.region, np.random.default_rng([1, root_seed(seed)])
         lambdas = [(j, slot) for j, slot in enumerate(parameters.free_slots) if slot.parameter == "lambda"]
@@ -294,13 +325,19 @@ class LogitQRE(HasClasses, StaticModel[LogitQREResults]):
         jumps = objective.name == LIKELIHOOD and self.selection.winds(
             self.players(parameters.values(starts[0]), LIKELIHOOD)
         )
+        ridge = any(slot.parameter == "r" for slot in parameters.free_slots)
+        if (ridge or in_stages) and not self._lone and search.maxiter and parameters.names:
+            scoring, further = Scoring(objective), search.further
+            starts, objective = scoring(starts), scoring.in_units()
+            search = replace(search, further=further and (lambda wanted: scoring(further(wanted))))
         estimate = maximize_to_nash(objective, starts, search, self._beyond_limit, in_stages, jumps)
         return estimate if rivals is None else replace(estimate, rivals=rivals)
 
     def better_detached(self, estimate: Estimate) -> Estimate | None:
         """The fit with ``branches="all"``, if the observed play lies near a detached branch and that fits better."""
-        players = self.players(self.parameters.values(estimate.params), LIKELIHOOD)
-        if self.selection.rule != CONNECTED or not self.selection.misses(players):
+        if self.selection.rule != CONNECTED:
+            return None
+        if not self.selection.misses(self.players(self.parameters.values(estimate.params), LIKELIHOOD)):
             return None
         wider = quietly(partial(self.rebuild, branches=ALL))
         found = solve(Objective(wider), Starts(count=1), Search())

@@ -1,6 +1,7 @@
 """Logit responses within one population, and their derivatives in the reported parameters."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -33,9 +34,9 @@ class Players:
 
     def capped(self, limit: float) -> "Players":
         """These players, if a lambda beyond ``limit`` counts as that."""
-        below = self.precision <= limit
-        if below.all():
+        if self.level <= limit:
             return self
+        below = self.precision <= limit
         return replace(self, precision=np.minimum(self.precision, limit), d_precision=self.d_precision * below[:, None])
 
     def held(self) -> "Players":
@@ -47,7 +48,7 @@ class Players:
         """Whether everyone has the same values."""
         return bool((self.precision == self.precision[0]).all() and (self.r is None or (self.r == self.r[0]).all()))
 
-    @property
+    @cached_property
     def level(self) -> float:
         """The largest lambda, which is the level at which ``ray`` passes through these values."""
         return float(self.precision.max())

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from gamemetrics.core.estimation.objective import LIKELIHOOD
-from gamemetrics.core.exceptions import ConvergenceWarning, warn
+from gamemetrics.core.estimation.objective import LIKELIHOOD, Objective
+from gamemetrics.core.exceptions import ConvergenceWarning, SpecificationWarning, some_of, warn
 from gamemetrics.core.output import plotting
 from gamemetrics.core.output.tables import Summary, Summary2
 from gamemetrics.core.results import PanelResults
@@ -15,6 +16,9 @@ from gamemetrics.qre.selection import Equilibrium
 
 EMPIRICAL = "empirical"
 _MOST_NOTES = 6
+# How often purely random play, of independent choices, is said to go against the payoffs.
+_FALSE_ALARMS = 0.001
+_CHECK_THE_GAME = "Check the game, its number of players, and the labels of the actions and roles."
 
 
 class LogitQREResults(PanelResults):
@@ -59,6 +63,26 @@ class LogitQREResults(PanelResults):
             warn(f"{self._nash_note()} Report that, or pool with games where play is not.", ConvergenceWarning)
         if not self.at_nash or self.at_nash != self.diverging:
             super().check_fit()
+        if self.mle_settings["maxiter"] and (against := self._against_payoffs()):
+            warn(
+                f"Play goes against the payoffs: actions that pay less are chosen more often, so "
+                f"{some_of(against)} ends at 0. {_CHECK_THE_GAME}",
+                SpecificationWarning,
+            )
+
+    def _at_zero(self) -> list[int]:
+        """The positions of the lambdas that are estimated to be 0."""
+        slots = enumerate(self.model.parameters.free_slots) if self.at_bound else ()
+        return [j for j, s in slots if s.parameter == "lambda" and not s.term and self.estimate.params[j] == 0]
+
+    def _against_payoffs(self) -> list[str]:
+        """The lambdas at 0 that a score test would have negative."""
+        if not (zero := self._at_zero()):
+            return []
+        objective, params = Objective(self.model, self.objective), self.estimate.params
+        slopes, noise = objective.gradient(params), np.linalg.norm(objective.independent_scores(params), axis=0)
+        critical = special.ndtri(_FALSE_ALARMS / len(params))
+        return [self.param_names[j] for j in zero if slopes[j] < critical * noise[j] - 1e-6 / objective.region.scale[j]]
 
     def _find_nash(self) -> list[str]:
         players = self.model.players(self._values, LIKELIHOOD)
@@ -83,6 +107,8 @@ class LogitQREResults(PanelResults):
         model, matching = self.model, self.model.matching
         notes = [self._nash_note()] if self.at_nash else []
         notes += [self.extras["detached"]] if "detached" in self.extras else []
+        if zero := [self.param_names[j] for j in self._at_zero()]:
+            notes.append(f"With {some_of(zero)} at 0, the model fits no better than random play. {_CHECK_THE_GAME}")
         if matching.group is None and matching.splits:
             notes.append(
                 f"Players who differ in {matching.split_names} are taken never to meet; if they do, pass group=."

@@ -1,5 +1,6 @@
 """The search along the branches for one lambda, and the check for its running to infinity."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -16,12 +17,18 @@ from gamemetrics.core.typing import Array
 from gamemetrics.games.forms import spread
 from gamemetrics.qre.arcs import LIMIT
 from gamemetrics.qre.branch import Branch, PathFollowingError
+from gamemetrics.qre.data import Population
 
 # Lambda times the stakes: close where the equilibrium still moves quickly.
 _GRID = np.concatenate([[0], np.geomspace(0.1, 500, 40), np.geomspace(1000, 1e6, 5)])
 # Gains in the log-likelihood below this are no reason to prefer a finite lambda to the Nash limit.
 _TIE = 1e-7
 _FAR_BELOW = 20.0
+# The most equilibria that one stage of a scan solves for.
+_MOST_PASSES = 300_000
+# The curvature is a difference of slopes at these multiples of lambda.
+_STEP = 1e-5
+_AROUND = 1 + _STEP * np.array([-1, 0, 1])
 
 
 @dataclass
@@ -37,8 +44,9 @@ class Peak:
         params, basis = np.array([self.level]), region.scale[None]
         found = Estimate(params, self.value, True, "converged", 1, start_values=[self.value])
         if self.information > 0:
-            return replace(found, curvature=Curvature(basis, self.information * basis**2))
-        found = replace(found, curvature=Curvature(basis[:, :0], np.zeros((0, 0))))
+            found.curvature = Curvature(basis, self.information * basis**2)
+            return found
+        found.curvature = Curvature(basis[:, :0], np.zeros((0, 0)))
         on_bound = self.level in (region.lower[0], region.upper[0])
         return replace(found, at_bound=[name]) if on_bound else found.with_diverging([name])
 
@@ -51,20 +59,23 @@ def _hopeless(value: float, best: float, at_zero: float) -> bool:
 class Line:
     """The log-likelihood of several populations when all players have the same lambda.
 
-    ``counts`` holds, for each branch, a row per population that plays its game.
+    ``counts`` holds, for each branch, a row for each of the ``populations`` that play its game: the choices that count.
     """
 
-    def __init__(self, branches: Sequence[Branch], counts: Sequence[Array]) -> None:
-        self.branches, self.counts = branches, counts
+    def __init__(
+        self, branches: Sequence[Branch], counts: Sequence[Array], populations: Sequence[Sequence[Population]]
+    ) -> None:
+        self.branches, self.counts, self.populations = branches, counts, populations
+        self._totals = [own.sum(axis=0) for own in counts]
 
     def __call__(self, levels: Array) -> tuple[Array, Array]:
         """Values and slopes, with each population at the pass that fits it best."""
         values, slopes = np.zeros(len(levels)), np.zeros(len(levels))
-        for branch, counts in zip(self.branches, self.counts, strict=True):
+        for branch, counts, total in zip(self.branches, self.counts, self._totals, strict=True):
             which, points, moves = branch.at(levels)[:3]
             if len(which) == len(levels):
-                values[which] += points @ counts.sum(axis=0)
-                slopes[which] += moves @ counts.sum(axis=0)
+                values[which] += points @ total
+                slopes[which] += moves @ total
                 continue
             first = np.searchsorted(np.sort(which), np.arange(len(levels)))
             for own in counts:
@@ -80,11 +91,11 @@ class Line:
     def _gain(self, level: float) -> float:
         """How much better than random play a response to the observed frequencies fits. It is concave in lambda."""
         gain = 0.0
-        for branch, counts in zip(self.branches, self.counts, strict=True):
+        for branch, counts, populations in zip(self.branches, self.counts, self.populations, strict=True):
             form = branch.form
-            for own in counts:
-                if (totals := np.bincount(form.block, own)).all():
-                    u = form.expected(branch.equations.tables, np.arange(form.n_blocks), own / totals[form.block])[0]
+            for own, people in zip(counts, populations, strict=True):
+                if np.isfinite(observed := people.observed).all():
+                    u = form.expected(branch.equations.tables, np.arange(form.n_blocks), observed)[0]
                     for block, size in enumerate(form.sizes):
                         gain += own[form.span(block)] @ (special.log_softmax(level * u[block, :size]) + np.log(size))
         return gain
@@ -97,18 +108,24 @@ class Line:
         # An action with a penalty dies out long before anything else moves.
         if (penalty := max(spread(branch.equations.tables) for branch in branches)) > 10 * max(units):
             fixed.append(np.geomspace(0.1 / penalty, 0.1 / max(units), int(4 * np.log10(penalty / max(units)))))
-        stages = min((b.stages for b in branches if len(b.stages)), key=lambda own: -own[0], default=np.zeros(0))
+        stages = min((b.stages for b in branches if b.stages), key=lambda own: -own[0], default=[])
         grid, values, slopes = np.zeros((3, 0))
-        for end in [*stages[(stages > lower) & (stages < top)], top]:
+        for end in [*(stage for stage in stages if lower < stage < top), top]:
             shortest = min(branches, key=lambda branch: branch.reach(end))
             if (reach := shortest.reach(end)) < lower:
                 raise shortest.failure(lower)
             winding = [
                 arc.path[:, -1] / b.unit for b in branches for k, arc in enumerate(b.arcs(end)) if k or arc.folds
             ]
-            more = np.unique(np.concatenate([*fixed, [reach], *winding]).clip(lower, reach))
+            more = np.minimum(np.maximum(np.concatenate([*fixed, [reach], *winding]), lower), reach)
+            more = np.array(sorted(set(more.tolist())))
             more = more[more > grid[-1]] if len(grid) else more
-            grid, values, slopes = np.hstack([(grid, values, slopes), (more, *self(more))])
+            if sum(np.abs(np.diff(more.searchsorted(own))).sum() for own in winding) > _MOST_PASSES:
+                raise PathFollowingError(
+                    f"Beyond lambda = {more[0]:.6g} the equilibrium curve folds too often to be searched, and the best "
+                    "fit may lie there. Keep lambda below that value with bounds=."
+                )
+            grid, values, slopes = np.concatenate([(grid, values, slopes), (more, *self(more))], axis=1)
             if reach < end and (values.argmax() == len(values) - 1 or self._gain(reach) > values.max() - values[0]):
                 raise shortest.failure(end)
             if reach < end or end == top:
@@ -121,21 +138,22 @@ class Line:
     def peaks(self, lower: float, upper: float) -> list[Peak]:
         """The global maximum within the bounds, then the other local ones; none if lambda makes no difference."""
         grid, values, slopes = self._scan(lower, upper)
-        tie = _TIE + 1e-12 * abs(values.max())
-        if np.ptp(values) < _TIE + 1e-12 * abs(values[0]):
+        highest = int(values.argmax())
+        best, tie = Peak(grid[highest], values[highest]), _TIE + 1e-12 * abs(values[highest])
+        if best.value - values.min() < _TIE + 1e-12 * abs(values[0]):
             return []
-        best = Peak(grid[values.argmax()], values.max())
         if values[-1] > best.value - tie:
             best = Peak(grid[-1], values[-1] + tie)
         others = [Peak(grid[0], values[0])] if slopes[0] < 0 else []
         # Far out the slope is rounding error, so a maximum must stand above what lies on both sides of it.
-        settled = np.flatnonzero(np.abs(values - values[-1]) > SAME_VALUE)
+        settled = (np.abs(values - values[-1]) > SAME_VALUE).nonzero()[0]
         if len(settled) and values[settled[-1]] < values[-1]:
             others.append(Peak(grid[-1], values[-1]))
-        for i in np.flatnonzero((slopes[:-1] > 0) & (slopes[1:] <= 0)):
-            stands_out = len(settled) and i <= settled[-1] and values[: i + 1].min() < values[i : i + 2].max() - tie
+        for i in ((slopes[:-1] > 0) & (slopes[1:] <= 0)).nonzero()[0].tolist():
+            ends = slice(i, i + 2)
+            stands_out = len(settled) and i <= settled[-1] and values[: i + 1].min() < max(values[ends]) - tie
             if stands_out or values[i] + slopes[i] * (grid[i + 1] - grid[i]) * 4 >= best.value:
-                found = self._refine(grid[i], grid[i + 1])
+                found = self._refine(grid[ends].tolist(), values[ends].tolist(), slopes[ends].tolist())
                 best = found if found.value >= best.value - 1e-13 * abs(best.value) else best
                 others += [found] * bool(stands_out and found.information > 0)
 
@@ -143,16 +161,39 @@ class Line:
             between = values[(grid - peak.level) * (grid - best.level) < 0]
             return bool(between.min(initial=np.inf) < peak.value - SAME_VALUE)
 
-        return [best, *sorted(filter(apart, others), key=lambda peak: -peak.value)]
+        return [best, *sorted((peak for peak in others if peak is not best and apart(peak)), key=lambda p: -p.value)]
 
-    def _refine(self, left: float, right: float) -> Peak:
+    def _around(self, level: float) -> tuple[float, float, float, float]:
+        """The value, the slope, the information and its derivative."""
+        values, slopes = self(level * _AROUND)
+        (below, slope, above), step = slopes.tolist(), _STEP * level or np.nan
+        return values[1], slope, (below - above) / (2 * step), (2 * slope - below - above) / step**2
+
+    def _refine(self, ends: list[float], values: list[float], slopes: list[float]) -> Peak:
+        """The peak between two levels, at the first of which the slope is positive and at the second not."""
+        left, right = ends
+        level = left + (right - left) * _top_of_cubic((values[1] - values[0]) / (right - left), *slopes)
+        # Halley's method mostly needs two rounds. Brent's takes over where the likelihood is not smooth and concave.
+        for _ in range(4):
+            value, slope, information, change = self._around(level)
+            if not information > 0 or not abs(slope * change) < information**2:
+                break
+            step = slope / (information + slope * change / (2 * information))
+            if not left <= (level := level + step) <= right:
+                break
+            if abs(step) < 1e-3 * _STEP * level:
+                return Peak(level, value + slope * step / 2, information)
         level = optimize.brentq(self._slope, left, right, xtol=1e-12 * right)
-        step = 1e-5 * level
-        values, slopes = self(np.array([level - step, level, level + step]))
-        information = (slopes[0] - slopes[2]) / (2 * step) if step else np.nan
+        value, slope, information, _ = self._around(level)
         # Where a fold ends the likelihood jumps, and the slope changes sign without passing 0.
-        regular = information > 0 and abs(slopes[1]) < 1e-3 * information * step
-        return Peak(level, values[1], information if regular else np.nan)
+        regular = information > 0 and abs(slope) < 1e-3 * information * _STEP * level
+        return Peak(level, value, information if regular else np.nan)
+
+
+def _top_of_cubic(rise: float, first: float, last: float) -> float:
+    """Where a cubic on [0, 1] peaks, given its rise and the slopes at its ends, ``first`` > 0 >= ``last``."""
+    a, b = 3 * (first + last) - 6 * rise, 3 * rise - 2 * first - last
+    return first / max(math.sqrt(max(b * b - a * first, 0)) - b, first)
 
 
 def maximize_to_nash(

@@ -9,7 +9,7 @@ import numpy as np
 from gamemetrics.core.typing import Array
 from gamemetrics.games.forms import Form
 from gamemetrics.qre import sides
-from gamemetrics.qre.arcs import SETTLED
+from gamemetrics.qre.arcs import SETTLED, is_large
 from gamemetrics.qre.branch import Branch
 from gamemetrics.qre.data import Population
 from gamemetrics.qre.response import Players, Response, by_type
@@ -36,6 +36,21 @@ def seeds_of(populations: Sequence[Population]) -> dict[Any, list[Array]]:
     return seeds
 
 
+def _respond(players: Players, point: Array, score: bool) -> Response:
+    """The responses in the equilibrium with these log strategies."""
+    people = players.population
+    # With one type per role the path gives the log probabilities more exactly than a response to them would.
+    single = len(people.blocks) == people.form.n_blocks
+    return Response(players, np.exp(point), score, by_type(people, point) if single else None)
+
+
+def continued(players: Players, point: Array, score: bool) -> tuple[Response, Array] | None:
+    """The equilibrium that Newton's method finds from the log strategies ``point``. It need not be an admitted one."""
+    branch = players.ray()
+    found = branch.equations.system().settle(np.append(point, players.level * branch.unit)[None], 15)[:, :-1]
+    return (_respond(players, found[0], score), found[0]) if len(found) else None
+
+
 class Selection:
     """The branches that a rule admits, and on them the equilibrium that fits best.
 
@@ -48,6 +63,7 @@ class Selection:
         self.rule, self.seeds = rule, seeds
         # Tracing is most of the work, and the branch of a common lambda does not depend on its value.
         self.common = lru_cache(maxsize=4 * n_games)(self._common)
+        self._last_rays: dict[Any, tuple[Any, Branch]] = {}
 
     def _common(self, form: Form, r: float | None) -> Branch:
         seeds = [seed for seed in self.seeds.get(form.label, ()) if len(seed) == form.n]
@@ -55,6 +71,17 @@ class Selection:
 
     def _shared(self, players: Players) -> Branch:
         return self.common(players.population.form, None if players.r is None else float(np.median(players.r)))
+
+    def _ray(self, players: Players) -> Branch:
+        """The branch of players who differ. A large game's is kept, since a search asks for one point several times."""
+        people = players.population
+        if not is_large(people.form):
+            return players.ray()
+        given = (players.precision, players.r, people.blocks, people.shares)
+        key, values = (people.form, people.types.start), [part.tolist() for part in given if part is not None]
+        if (last := self._last_rays.get(key)) is None or last[0] != values:
+            last = self._last_rays[key] = values, players.ray()
+        return last[1]
 
     def winds(self, populations: Sequence[Players]) -> bool:
         """Whether some game has several admitted equilibria for one lambda."""
@@ -69,7 +96,7 @@ class Selection:
     def _candidates(self, players: Players) -> list[tuple[Players, Array, bool]]:
         """Every admitted equilibrium, the principal branch's first, each with the values that it holds for."""
         level, alike = np.array([players.level]), players.alike
-        branch = self._shared(players) if alike else players.ray()
+        branch = self._shared(players) if alike else self._ray(players)
         passes = branch.at(level)
         if not alike and passes.at_limit[0] and players.level > SETTLED / branch.unit:
             # Ties ended the path early, and must not hold back the smaller lambdas too.
@@ -88,15 +115,11 @@ class Selection:
         people, found = players.population, self._candidates(players)
         single = len(people.blocks) == people.form.n_blocks
 
-        def respond(own: Players, point: Array, score: bool) -> Response:
-            # With one type per role the path gives the log probabilities more exactly than a response to them would.
-            return Response(own, np.exp(point), score, by_type(people, point) if single else None)
-
         best, among = 0, 1
         if len(found) > 1:
             points = np.array([point for _, point, _ in found])
             if guide is None and not single:
-                fits = np.array([(people.counts * respond(own, point, False).logp).sum() for own, point, _ in found])
+                fits = np.array([(people.counts * _respond(own, point, False).logp).sum() for own, point, _ in found])
             else:
                 fits = points @ (people.pool(people.counts) if guide is None else guide)
             # Among mirror images that fit alike, rounding must not decide.
@@ -105,4 +128,4 @@ class Selection:
             among = len(set(same.argmax(axis=1).tolist()))
             best = int(same[best].argmax()) if fits[same[best].argmax()] > fits[best] - 1e-6 else best
         own, point, on_side = found[best]
-        return Equilibrium(respond(own, point, score), point, on_side, among)
+        return Equilibrium(_respond(own, point, score), point, on_side, among)

@@ -38,8 +38,8 @@ def _new_arcs(equations: Equations, known: Sequence[Arc], points: Array, end: fl
 
 def _tilts(principal: Arc) -> list[float]:
     """The bonuses worth trying. A simple bifurcation is seen in passing; a double one takes three alike actions."""
-    logs = np.sort(principal.path[principal.path[:, -1] < 10][-1, :-1])
-    return [_TILT] * principal.crossed + [_WIDE_TILT] * bool((logs[2:] - logs[:-2] < 1e-9).any())
+    logs = sorted(principal.path[principal.path[:, -1] < 10][-1, :-1].tolist())
+    return [_TILT] * principal.crossed + [_WIDE_TILT] * any(c - a < 1e-9 for a, c in zip(logs, logs[2:], strict=False))
 
 
 def bifurcating(equations: Equations, principal: Arc, end: float) -> list[Arc]:
@@ -65,15 +65,16 @@ def bifurcating(equations: Equations, principal: Arc, end: float) -> list[Arc]:
         points = tilted.principal(min(end, _FURTHEST)).path[-2:0:-4].copy()
         if len(points):
             points = points[_distances(equations, arcs, points) > 0.02]
-            arcs += _new_arcs(equations, arcs, points[[system.settle(point, 3) for point in points]], end)
+            arcs += _new_arcs(equations, arcs, system.settle(points, 3), end)
     return arcs[1:]
 
 
 def strays(equations: Equations, known: Sequence[Arc], seeds: Sequence[Array], end: float) -> Array:
     """Equilibria that Newton's method finds from the strategies ``seeds``, and that lie on no known arc."""
-    system = equations.system()
-    tried = [np.append(np.log(seed), t) for seed in seeds for t in _TRIED_AT[end > _TRIED_AT]]
-    points = np.array([point for point in tried if system.settle(point, 15)])
+    levels = _TRIED_AT[end > _TRIED_AT]
+    tried = np.empty((len(seeds), len(levels), equations.form.n + 1))
+    tried[..., :-1], tried[..., -1] = np.log(seeds)[:, None], levels
+    points = equations.system().settle(tried.reshape(-1, tried.shape[2]), 15)
     return points[_distances(equations, known, points) > _SAME] if len(points) else points
 
 
@@ -82,16 +83,16 @@ def near(equations: Equations, known: Sequence[Arc], seeds: Sequence[Array], end
     return _new_arcs(equations, known, strays(equations, known, seeds, end), end) if len(seeds) else []
 
 
-def carried(common: Equations, target: Equations, points: Array, t: float) -> list[Array]:
+def carried(common: Equations, target: Equations, points: Array, t: float) -> Array:
     """The equilibria of ``target`` at t that grow out of ``points``, those of players who are all alike.
 
     Differences between players break the symmetry behind a bifurcation, and so cut side branches loose.
     """
     relative = target.rates / target.rates.max()
     steps = int(np.clip(-3 * np.log(max(relative.min(), 1e-3)), 2, 6))
-    moving = [np.append(point, t) for point in points]
+    moving = np.column_stack([points, np.full(len(points), t)])
     for part in np.arange(1, steps + 1) / steps:
         tables = (1 - part) * common.tables[target.blocks] + part * target.tables
         system = replace(target, tables=tables, rates=target.rates.max() * relative**part).system()
-        moving = [point for point in moving if system.settle(point, 15)]
-    return [point[:-1] for point in moving]
+        moving = system.settle(moving, 15)
+    return moving[:, :-1]

@@ -236,7 +236,11 @@ def test_play_at_nash_is_no_estimate(game, counts, rhs, options, names):
 
 
 def test_the_other_ends_of_the_range():
-    assert one_game(DILEMMA, [[40, 10], [40, 10]]).fit().at_bound == ["lambda"]
+    with pytest.warns(gm.SpecificationWarning, match="against the payoffs.*Check the game"):
+        assert one_game(DILEMMA, [[40, 10], [40, 10]]).fit().at_bound == ["lambda"]
+    with pytest.warns(gm.SpecificationWarning, match=r"so lambda\[\w+\] ends at 0"):
+        one_game(DILEMMA, [[40, 10], [10, 40]], "role").fit()
+    assert "no better than random" in " ".join(str(one_game(DILEMMA, [[27, 23], [26, 24]]).fit().summary()).split())
     capped = one_game(DILEMMA, [[0, 50], [0, 50]], bounds={"lambda": (0, 3)}).fit()
     assert capped.at_bound == ["lambda"] and not capped.at_nash and capped.params["lambda"] == 3
     with pytest.warns(gm.IdentificationWarning, match="lambda"):

@@ -1,0 +1,128 @@
+"""The method of scoring, which brings a start near its maximum in few evaluations of the equilibrium."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from gamemetrics.core.estimation.objective import LIKELIHOOD, Objective
+from gamemetrics.core.parameters.ranges import Region
+from gamemetrics.core.typing import Array
+
+_MOST_STEPS = 60
+# Squared lengths in standard errors: of a step not worth taking, and between two points that are one.
+_NEAR, _SAME = 1e-12, 1e-7
+# The longest step changes a logarithm by this, or another parameter by its scale.
+_LOG_UNIT, _SHORTEST = 2.0, 1e-3
+
+
+@dataclass(frozen=True)
+class InUnits(Objective):
+    """An objective whose parameters are measured in other units than those declared."""
+
+    own_region: Region | None = None
+
+    @property
+    def region(self) -> Region:
+        return self.own_region or super().region
+
+
+class Scoring:
+    """Climbs on the objective of a ``LogitQRE``, from whose ends the usual search goes on.
+
+    Lambda is per unit of utility, so the likelihood has a narrow ridge in lambda and r, along which a quasi-Newton
+    method creeps. In log lambda that ridge is nearly straight.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.model = objective, objective.model
+        self._counts = self.model.counts_by_type(objective.name, objective.weights)
+        self._lambdas = np.array([s.parameter == "lambda" and not s.term for s in self.model.parameters.free_slots])
+        self._ends: list[tuple[float, Array, Array]] = []
+
+    def _measure(self, params: Array, near: dict[int, Array] | None = None) -> tuple[float, Array, Array]:
+        """The value, the gradient and the expected information."""
+        counts = self._counts
+        with np.errstate(all="ignore"):
+            logp, scores = self.model.by_type(self.model.parameters.values(params), self.objective.name, params, near)
+            # Padding, for an action that a type lacks, has a log probability of exactly 0.
+            expected = (counts.sum(axis=1, keepdims=True) * np.exp(logp) * (logp < 0)).reshape(-1, 1)
+            scores = scores.reshape(logp.size, -1)
+            return float(np.vdot(counts, logp)), counts.ravel() @ scores, scores.T @ (expected * scores)
+
+    def _climb(self, start: Array) -> Array:
+        """Each equilibrium is first found from the last one, without tracing. That counts if tracing bears it out."""
+        region = self.objective.region
+        for near in ({}, None) if self.objective.name == LIKELIHOOD else (None,):  # type: ignore[var-annotated]
+            params, value, information = _ascend(partial(self._measure, near=near), start, self._lambdas, region)
+            for other, end, metric in self._ends:
+                if abs(value - other) < _SAME and (params - end) @ metric @ (params - end) < _SAME:
+                    return end
+            if near is None or abs(self.objective.value(params) - value) < _SAME + 1e-10 * abs(value):
+                break
+        if np.isfinite(value):
+            self._ends.append((value, params, information))
+        return params
+
+    def __call__(self, starts: Sequence[Array]) -> list[Array]:
+        """Where the climbs from these starts end."""
+        return [self._climb(start) for start in starts]
+
+    def in_units(self) -> Objective:
+        """The objective, with lambda in units that suit the best r so far. Its size can change by powers of ten."""
+        objective, parameters = self.objective, self.model.parameters
+        if not self._ends:
+            return objective
+        then, now = (
+            max(each.stakes for each in self.model.players(parameters.values(params), objective.name))
+            for params in (parameters.start(), max(self._ends, key=lambda end: end[0])[1])
+        )
+        region = replace(objective.region, scale=objective.region.scale * np.where(self._lambdas, then / now, 1))
+        return InUnits(**vars(objective), own_region=region)
+
+
+def _ascend(
+    measure: Callable[[Array], tuple[float, Array, Array]], start: Array, logged: Array, region: Region
+) -> tuple[Array, float, Array]:
+    """The end of a climb, with its value and information. The ``logged`` parameters move in proportion."""
+    params, radius, logged = start, 1.0, logged & (start > 0)
+
+    def units(point: Array) -> Array:
+        return np.where(logged, _LOG_UNIT * point, region.scale)
+
+    def in_units(point: Array) -> tuple[float, Array, Array]:
+        value, gradient, information = measure(point)
+        unit = units(point)
+        return value, unit * gradient, unit * information * unit[:, None]
+
+    value, gradient, information = in_units(params)
+    for _ in range(_MOST_STEPS):
+        free = np.where(gradient > 0, params < region.upper, params > region.lower)
+        if radius < _SHORTEST or not free.any() or not np.isfinite(value + information.sum()):
+            break
+        step = np.zeros(len(params))
+        step[free] = _damped(information[np.ix_(free, free)], gradient[free], radius)
+        if gradient @ step < _NEAR:
+            break
+        trial = region.project(np.where(logged, params * np.exp(_LOG_UNIT * step), params + region.scale * step))
+        reached, slope, expected = in_units(trial)
+        if not reached > value:
+            if gradient @ step < _SAME:
+                break
+            radius = np.abs(step).max() / 4
+            continue
+        # Unless the model is true, the expected curvature is not the actual one, which the last step has measured.
+        change, foreseen = gradient - slope, expected @ step
+        if gradient @ step < 0.1 and min(change @ step, foreseen @ step) > 0:
+            expected += np.outer(change, change) / (change @ step) - np.outer(foreseen, foreseen) / (foreseen @ step)
+        params, value, gradient, information, radius = trial, reached, slope, expected, min(2 * radius, 1.0)
+    return params, value, information / np.outer(units(params), units(params))
+
+
+def _damped(information: Array, gradient: Array, radius: float) -> Array:
+    """The step of Levenberg and Marquardt with the least damping that keeps every entry within ``radius``."""
+    values, vectors = np.linalg.eigh(information)
+    damping = (np.linalg.norm(gradient) / radius + 1e-12) * np.geomspace(1e-9, 2, 80)
+    steps = gradient @ vectors / (np.abs(values) + damping[:, None]) @ vectors.T
+    return np.asarray(steps[np.argmax(np.abs(steps).max(axis=1) <= radius)])

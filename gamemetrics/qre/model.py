@@ -326,11 +326,11 @@ class LogitQRE(HasClasses, StaticModel[LogitQREResults]):
             self.players(parameters.values(starts[0]), LIKELIHOOD)
         )
         ridge = any(slot.parameter == "r" for slot in parameters.free_slots)
-        if (ridge or in_stages) and not self._lone and search.maxiter and parameters.names:
+        if scored := bool((ridge or in_stages) and not self._lone and search.maxiter and parameters.names):
             scoring, further = Scoring(objective), search.further
             starts, objective = scoring(starts), scoring.in_units()
             search = replace(search, further=further and (lambda wanted: scoring(further(wanted))))
-        estimate = maximize_to_nash(objective, starts, search, self._beyond_limit, in_stages, jumps)
+        estimate = maximize_to_nash(objective, starts, search, self._beyond_limit, in_stages, jumps, scored)
         return estimate if rivals is None else replace(estimate, rivals=rivals)
 
     def better_detached(self, estimate: Estimate) -> Estimate | None:

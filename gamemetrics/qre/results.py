@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from gamemetrics.core.estimation.objective import LIKELIHOOD, Objective
-from gamemetrics.core.exceptions import ConvergenceWarning, SpecificationWarning, some_of, warn
+from gamemetrics.core.exceptions import ConvergenceWarning, InferenceWarning, SpecificationWarning, some_of, warn
 from gamemetrics.core.output import plotting
 from gamemetrics.core.output.tables import Summary, Summary2
 from gamemetrics.core.results import PanelResults
@@ -69,6 +69,21 @@ class LogitQREResults(PanelResults):
                 f"{some_of(against)} ends at 0. {_CHECK_THE_GAME}",
                 SpecificationWarning,
             )
+        if self.mle_settings["maxiter"] and (tiny := self._tiny()):
+            warn(
+                f"At this r, utilities are so large that {some_of(tiny)} is all but 0. The estimates hold, but "
+                "the jackknife, profiles and score tests may fail. Divide the payoffs by "
+                "the largest, which changes only lambda.",
+                InferenceWarning,
+            )
+
+    def _tiny(self) -> list[str]:
+        """The lambdas that r has moved so far below their declared scale that derivatives in it break down."""
+        slots = self.model.parameters.free_slots
+        if not any(slot.parameter == "r" for slot in slots):
+            return []
+        pairs = zip(slots, self.estimate.params, strict=True)
+        return [s.name for s, value in pairs if s.parameter == "lambda" and not s.term and 0 < value < 1e-7 * s.scale]
 
     def _at_zero(self) -> list[int]:
         """The positions of the lambdas that are estimated to be 0."""

@@ -203,13 +203,15 @@ def maximize_to_nash(
     beyond_limit: Callable[[Array], float],
     in_stages: bool,
     jumps: bool,
+    scored: bool,
 ) -> Estimate:
     """The usual search, after which each lambda is tried where play has reached its Nash limit.
 
     ``in_stages``, for large games, that lambda is doubled on the way, until the likelihood is hopeless. Where it
     ``jumps``, at the end of a fold, a climb can bounce off the edge for ever, so only the best may take long.
+    The same holds if the starts are already ``scored``.
     """
-    brief = min(search.maxiter, 20 + 4 * len(objective.names)) if jumps else search.maxiter
+    brief = min(search.maxiter, 20 + 4 * len(objective.names)) if jumps or scored else search.maxiter
     estimate = maximize(objective, starts, replace(search, maxiter=brief, further=None if jumps else search.further))
     if brief < search.maxiter and not estimate.converged:
         longer = maximize(objective, [estimate.params], replace(search, disp=False, further=None))

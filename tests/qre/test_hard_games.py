@@ -90,3 +90,38 @@ def test_sizes_beyond_the_limits_are_refused():
         one_game(crowd := gm.Game(np.zeros((16,) + (2,) * 16)), [[5, 5]] * crowd.n_roles)
     with pytest.raises(ValueError, match="rows, and the limit.*n_pairs"):
         gm.qre.simulate(OCHS, {"lambda": 1}, n_pairs=10**6, n_periods=10**6)
+
+
+def coarse_dilemma(unit=1):
+    """With claims as far apart as the reward is large, the principal branch folds hundreds of times."""
+    claims = np.arange(20, 121, 5)
+    return (np.minimum.outer(claims, claims) + 5 * np.sign(claims - claims[:, None])) / unit
+
+
+def iterated_play(utilities, precision):
+    play = np.full(len(utilities), 1 / len(utilities))
+    for _ in range(2000):
+        play = (play + special.softmax(precision * utilities @ play)) / 2
+    return play
+
+
+def test_a_curve_that_folds_without_end_is_searched_in_stages():
+    counts = 200 * iterated_play(coarse_dilemma(), 0.05)
+    assert symmetric(coarse_dilemma(), counts).fit().params["lambda"] == pytest.approx(0.05)
+
+
+def test_risk_aversion_is_found_whatever_the_unit_of_the_payoffs():
+    counts = 500 * iterated_play(coarse_dilemma(125) ** 7 / 7, 40)
+    small = symmetric(coarse_dilemma(125), counts, risk_aversion=True).fit()
+    with pytest.warns(gm.InferenceWarning, match="Divide the payoffs"):
+        large = symmetric(coarse_dilemma(), counts, risk_aversion=True).fit()
+    assert_allclose([small.params, large.params], [[40, -6], [40 / 125**7, -6]], rtol=1e-4)
+    assert large.converged and not large.at_bound
+    assert large.bse["r"] == pytest.approx(small.bse["r"], rel=5e-3)
+
+
+def test_a_search_in_r_traces_a_large_game_seldom():
+    payoffs = travellers(41) + 10.0
+    model = symmetric(payoffs, 500 * iterated_play(payoffs**0.5 / 0.5, 0.6), risk_aversion=True)
+    assert_allclose(model.fit().params, [0.6, 0.5], rtol=1e-5)
+    assert model.selection.common.cache_info().misses < 30

@@ -84,8 +84,9 @@ class Equations:
     def _upwards(self) -> Array:
         return np.array([0.0] * self.form.n + [1.0])
 
-    def principal(self, end: float, before: Arc | None = None, most: int = MOST_STEPS) -> Arc:
+    def principal(self, end: float, before: Arc | None = None, most: int | None = None) -> Arc:
         """The branch from uniform play until t passes ``end``, of which ``before`` is already known."""
+        most = most or MOST_STEPS
         if before is None:
             uniform = np.log([[*(1 / self.form.sizes[self.form.block]).tolist(), 1.0]])
             return self._follow(uniform, self._upwards, end, most)

@@ -211,7 +211,7 @@ class LogitQREResults(PanelResults):
             axis.set_title("" if title == "all" else plotting.literal(title))
             if (form.roles, form.actions) != legend:
                 legend = (form.roles, form.actions)
-                axis.legend(frameon=False, fontsize="small", ncols=min(form.n_blocks, 3))
+                axis.legend(title="Action", frameon=False, fontsize="small", ncols=min(form.n_blocks, 3))
         return figure
 
 

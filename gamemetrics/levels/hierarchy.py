@@ -81,17 +81,16 @@ def read_level0(given: Any, form: Form) -> Array:
     if isinstance(given, Mapping) and not _is_mixture(given) and form.label is not None:
         if form.label in given:
             given = given[form.label]
-        elif set(given) != set(form.roles):
+        elif not set(given) <= set(form.roles):
             raise ValueError(f"level0 lacks {form.name}: it has {listing(given)}. Give it a mixture, or 'uniform'.")
     if given is None or isinstance(given, str) or _is_mixture(given):
         given = [given] * form.n_blocks
     elif isinstance(given, Mapping):
         given = [given[role] for role in form.roles] if set(given) == set(form.roles) else []
-    if not np.iterable(given) or len(given) != form.n_blocks:
-        raise ValueError(
-            f"level0 must be 'uniform', a mixture such as {{action: probability}}, or one for each of the roles "
-            f"{listing(form.roles)} of {form.name}."
-        )
+    given = list(given) if np.iterable(given) else []
+    if len(given) != form.n_blocks:
+        by_role = f", or one for each of the roles {listing(form.roles)} of {form.name}" * (form.n_blocks > 1)
+        raise ValueError(f"level0 must be 'uniform' or a mixture such as {{action: probability}}{by_role}.")
     parts = []
     for seat, size, own in zip(form.seats, form.sizes, given, strict=True):
         if own is None or isinstance(own, str):

@@ -24,7 +24,8 @@ class CognitiveHierarchy(StaticModel[CognitiveHierarchyResults]):
     endog : array-like
         The choices. With ``from_formula``, keywords name columns; here they take arrays.
     exog : array-like, optional
-        Labels of cells, or a design matrix, for how lambda and the shares differ between players.
+        Labels of cells, or a design matrix, for how lambda and the shares differ between players. Each player
+        imagines the others, in any role, with the player's own values.
     game, games, game_by, role, count, subject, period, group, missing : optional
         As in ``LogitQRE``. Nobody responds to actual play here, so ``group`` changes no probability.
     beliefs : {"hierarchy", "level-k"}
@@ -135,6 +136,20 @@ class CognitiveHierarchy(StaticModel[CognitiveHierarchyResults]):
 
     def starting_points(self, n_starts: int, seed: Any) -> list[Array]:
         return self._starts.first(n_starts, seed)
+
+    def canonical(self, params: Array) -> Array:
+        """The same fit with its empty levels last. The level above an empty one has its beliefs, and so its play."""
+        if (self.hierarchy.levels, self.hierarchy.beliefs) != ("free", "hierarchy"):
+            return params
+        values = self.parameters.values(params)
+        shares = self.level_shares(values)
+        order = 1 + np.argsort(shares[:, 1:] < 1e-6, axis=1, kind="stable")
+        if (np.diff(order) == 1).all():
+            return params
+        values[:, 2:] = np.take_along_axis(shares, order[:, :-1], axis=1)
+        # Shares that are held, bounded, tied or follow covariates may be unable to move.
+        moved = self.parameters.from_values(values)
+        return moved if abs(self.loglike(moved) - self.loglike(params)) < 1e-3 else params
 
     def level_shares(self, values: Array) -> Array:
         """Each panel row's chance of each level, before any choice."""

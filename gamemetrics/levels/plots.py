@@ -23,6 +23,8 @@ def plot_levels(table: pd.DataFrame, levels: pd.Index, ax: Any) -> Any:
         axis.plot(x[seen], part["observed"][seen], "o", color="crimson", ms=5 if len(x) < 25 else 2.5, label="observed")
         game, cell, role = part.index[0][:3]
         words = [word for word in (f"game {game}", cell, role) if word not in ("all", "game all")]
+        # A stacked bar would pin the limit to its own foot, and cut off the tallest dot.
+        axis.set_ylim(0, 1.06 * max(bottom.max(), part["observed"].max()))
         axis.set(title=plotting.literal(", ".join(map(str, words))), ylabel="Share of choices")
     plotting.add_legend(axes, "", own_figure=ax is None)
     return figure

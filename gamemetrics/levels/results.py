@@ -7,6 +7,7 @@ import pandas as pd
 
 from gamemetrics.core.data import columns as col
 from gamemetrics.core.data.clusters import group_sums
+from gamemetrics.core.exceptions import SpecificationWarning, warn
 from gamemetrics.core.results import PanelResults
 from gamemetrics.core.typing import Array
 from gamemetrics.levels import plots
@@ -98,13 +99,33 @@ class CognitiveHierarchyResults(PanelResults):
         return plots.plot_levels(table[[game is None or key[0] in shown for key in table.index]], self._levels, ax)
 
     def check_fit(self) -> None:
-        if not self.mle_settings["maxiter"] or self.model.steepness(self._values) < _STEEP:
+        if not self.mle_settings["maxiter"]:
+            return super().check_fit()
+        if note := self._cut_note():
+            warn(note, SpecificationWarning)
+        if self.model.steepness(self._values) < _STEEP:
             return super().check_fit()
         self.withhold(
             self.param_names,
             "At the estimate a tiny change in the levels' shares overturns some level's play, so there are no standard "
             "errors. Either the lowest levels have vanished while their ratio still sets beliefs, or exact responses "
             "rest on a tie. Use beliefs='level-k' or a lower max_level, or limit share(0) or lambda with bounds=.",
+        )
+
+    def _cut_note(self) -> str:
+        """Says if an estimated tau puts the average subject of some cell beyond the highest level."""
+        top, slots = self.model.hierarchy.max_level, self.model.parameters.free_slots
+        if not any(slot.parameter == "tau" and slot.name not in self.diverging for slot in slots):
+            return ""
+        cell, labels = self._cells()
+        tau = self._means(self._values[:, 1:], cell)[:, 0]
+        if tau.max() < top + 1:
+            return ""
+        where, share = f" in {labels[tau.argmax()]}" * (len(labels) > 1), self.level_shares().iloc[tau.argmax(), -1]
+        return (
+            f"With tau = {tau.max():.3g}{where}, most of the Poisson distribution lies beyond max_level={top}. So "
+            f"tau is not the mean level: it only piles {share:.0%} on level {top}. Raise max_level. If tau moves with "
+            "it, report level_shares() instead, and compare with LogitQRE, as play may be near equilibrium."
         )
 
     def summary_details(self) -> dict[str, Any]:
@@ -117,5 +138,6 @@ class CognitiveHierarchyResults(PanelResults):
             where = "" if len(shares) == 1 else f" in {cell}"
             notes.append(f"Shares of levels 0 to {len(own) - 1}{where}: {', '.join(f'{s:.3f}' for s in own)}.")
         if self.model.hierarchy.levels == "poisson" and shares.iloc[:, -1].max() > 0.05:
-            notes.append("The highest level is common, so tau depends on max_level and is not the mean level.")
+            common = "The highest level is common, so tau depends on max_level and is not the mean level."
+            notes.append(self._cut_note() or common)
         return notes

@@ -13,6 +13,8 @@ from gamemetrics.levels.hierarchy import poisson
 
 # Operations that the grid may take: some tenths of a second.
 _BUDGET = 4e8
+# Peaks that trail the best by more than 10 and this share of its log-likelihood lead to long climbs and low maxima.
+_BEHIND = 0.01
 
 
 class Starts:
@@ -55,6 +57,7 @@ class Starts:
         grid = np.concatenate(rows)
         table = np.concatenate([*map(self._pooled, np.array_split(grid, 1 + len(grid) // 400))]).reshape(len(rows), -1)
         peaks = np.flatnonzero(table >= ndimage.maximum_filter(table, 3))
+        peaks = peaks[table.ravel()[peaks] >= (1 + _BEHIND) * table.max() - 10]
         # A plateau counts once, at its lowest precision, where the likelihood still has a slope.
         best = peaks[np.unique(-table.ravel()[peaks].round(2), return_index=True)[1]][:12]
         return [model.parameters.from_values(values) for values in grid[best]]

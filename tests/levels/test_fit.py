@@ -1,5 +1,8 @@
 """Fits, their warnings and their results."""
 
+from functools import partial
+
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -59,6 +62,26 @@ def test_shares_that_vanish_but_set_beliefs_get_no_standard_errors():
     # Held at the truth, the same shares are no obstacle.
     held = build(data, types="subject", fixed={"share(0)": 1e-9, "share(1)": 2e-9}, **form).fit()
     assert abs(held.params["lambda"] - 2) < 3 * held.bse["lambda"]
+
+
+def test_a_tau_that_only_piles_subjects_on_the_highest_level_is_reported():
+    game = gm.games.travellers_dilemma(2, 10)
+    data = gm.levels.simulate(game, {"lambda": 2, "tau": 5}, max_level=3, n_pairs=500, n_periods=1, seed=0)
+    build = partial(gm.CognitiveHierarchy.from_formula, "action ~ 1", data, game=game, max_level=3)
+    with pytest.warns(gm.SpecificationWarning, match="lies beyond max_level=3") as caught:
+        res = build().fit()
+    assert f"{res.level_shares().iloc[0, 3]:.0%} on level 3" in str(caught[0].message)
+    assert "lies beyond" in str(res.summary())
+    assert "lies beyond" not in str(build(fixed={"tau": 5}).fit().summary())
+
+
+def test_an_empty_level_does_not_promote_those_above_it():
+    form, gap = {"levels": "free", "max_level": 3}, np.array([2, 0.2, 0, 0.5])
+    model = build(types="subject", **form)
+    assert_allclose(model.canonical(gap), [2, 0.2, 0.5, 0.3])
+    assert model.loglike(model.canonical(gap)) == pytest.approx(model.loglike(gap))
+    assert_allclose(build(beliefs="level-k", **form).canonical(gap), gap)
+    assert_allclose(build(fixed={"share(1)": 0}, **form).canonical(gap[[0, 1, 3]]), gap[[0, 1, 3]])
 
 
 def test_more_starts_only_add_to_the_first():

@@ -9,6 +9,7 @@ import numpy as np
 from gamemetrics.core.estimation.objective import LIKELIHOOD, Objective
 from gamemetrics.core.parameters.ranges import Region
 from gamemetrics.core.typing import Array
+from gamemetrics.qre.branch import PathFollowingError
 
 _MOST_STEPS = 60
 # Squared lengths in standard errors: of a step not worth taking, and between two points that are one.
@@ -18,14 +19,21 @@ _LOG_UNIT, _SHORTEST = 2.0, 1e-3
 
 
 @dataclass(frozen=True)
-class InUnits(Objective):
-    """An objective whose parameters are measured in other units than those declared."""
+class Scored(Objective):
+    """The objective of the search that follows scoring, with parameters in other units than those declared."""
 
     own_region: Region | None = None
 
     @property
     def region(self) -> Region:
         return self.own_region or super().region
+
+    def value(self, params: Array) -> float:
+        """A probe of r alone can land far beyond the end of the path. A climb that gets there still raises."""
+        try:
+            return super().value(params)
+        except PathFollowingError:
+            return -np.inf
 
 
 class Scoring:
@@ -79,7 +87,7 @@ class Scoring:
             for params in (parameters.start(), max(self._ends, key=lambda end: end[0])[1])
         )
         region = replace(objective.region, scale=objective.region.scale * np.where(self._lambdas, then / now, 1))
-        return InUnits(**vars(objective), own_region=region)
+        return Scored(**vars(objective), own_region=region)
 
 
 def _ascend(

@@ -76,6 +76,13 @@ def test_the_best_point_of_a_fold_is_found():
     assert "passes the estimate 3 times" in " ".join(str(res.summary()).split())
 
 
+def test_a_curve_that_folds_too_often_is_refused(monkeypatch):
+    monkeypatch.setattr("gamemetrics.qre.search._MOST_PASSES", 10)
+    game = folding_game()
+    with pytest.raises(gm.qre.PathFollowingError, match="folds too often.*bounds="):
+        one_game(game, [np.full(size, 10) for size in game.shape]).fit()
+
+
 @pytest.mark.parametrize("objective", ["likelihood", "empirical"])
 def test_the_estimate_is_gambits(objective):
     pygambit, counts = pytest.importorskip("pygambit"), [[473, 220, 307], [487, 147, 366]]

@@ -60,11 +60,12 @@ class Rebuilding:
 
     def restricted_to(self: Any, histories: Array) -> Part:
         """A view of this model on a mask of its histories, for refits only."""
-        rows = histories[self.panel.history]
+        kept, rows = self.panel.rows_of(histories), np.zeros(self.panel.n_rows, dtype=bool)
+        rows[kept] = True
         parameters, positions = self.parameters.restricted(histories)
         model = self._view(parameters)
-        model.panel, model.used, model.choice = self.panel.restricted(histories), self.used[rows], self.choice[rows]
-        model.frequency = None if self.frequency is None else self.frequency[rows]
+        model.panel, model.used, model.choice = self.panel.restricted(histories), self.used[kept], self.choice[kept]
+        model.frequency = None if self.frequency is None else self.frequency[kept]
         model.nobs = float(model.choices_per_row().sum())
         model.keep_histories(histories, rows)
         model.index_profiles()

@@ -79,7 +79,7 @@ class StaticModel(PanelModel[Results]):
         return col.combine([self.choice_sets(), self.parameters.profiles()])
 
     def keep_histories(self, histories: Array, rows: Array) -> None:
-        self.seats = self.seats.restricted(rows)
+        self.seats = self.seats.restricted(np.flatnonzero(rows))
         self.played = [self.forms[g] for g in np.unique(self.seats.game)]
 
     def choice_sets(self) -> Array:

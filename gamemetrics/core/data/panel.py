@@ -136,16 +136,21 @@ class Panel:
         """Each row's position if the periods of gaps had rows too."""
         return np.arange(self.n_rows) + np.cumsum(self.gap)
 
+    def rows_of(self, histories: Array) -> Array:
+        """The positions of some histories' rows, in time that grows with those rows alone."""
+        kept = np.flatnonzero(histories)
+        return _spans(self.starts[kept], self.starts[kept + 1] - self.starts[kept])
+
     def restricted(self, histories: Array) -> "Panel":
         """The panel of some histories, given as a mask. It names rows, but has no way back to the user's order."""
-        part, rows = copy.copy(self), histories[self.history]
+        part, rows, kept = copy.copy(self), self.rows_of(histories), np.flatnonzero(histories)
         for name in ("first_history", "slot"):
             vars(part).pop(name, None)
-        part.slot_moment = self.slot_moment[np.repeat(rows, self.gap + 1)]
         for name in ("order", "period", "moment", "gap"):
             setattr(part, name, getattr(self, name)[rows])
-        subjects, part.history_subject = np.unique(self.history_subject[histories], return_inverse=True)
-        lengths = np.diff(self.starts)[histories]
+        part.slot_moment = self.slot_moment[_spans(self.slot[rows] - part.gap, part.gap + 1)]
+        subjects, part.history_subject = np.unique(self.history_subject[kept], return_inverse=True)
+        lengths = self.starts[kept + 1] - self.starts[kept]
         part.starts = np.append(0, np.cumsum(lengths)).astype(np.intp)
         part.history = np.repeat(np.arange(len(lengths), dtype=np.intp), lengths)
         part.subject, part.subject_labels = part.history_subject[part.history], self.subject_labels[subjects]
@@ -253,3 +258,8 @@ def _sort(subjects: Array, moments: Array) -> tuple[Array, Array]:
     key = subjects.astype(np.int64) * (int(moments.max()) + 1) + moments
     order = np.argsort(key, kind="stable")
     return order, np.append(False, np.diff(key[order]) == 0)
+
+
+def _spans(first: Array, lengths: Array) -> Array:
+    """The ranges that start at ``first`` and have these lengths, joined."""
+    return np.repeat(first - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())

@@ -302,6 +302,7 @@ class ParameterMap(Slots):
 
         A parameter of which only one cell is left becomes a pooled one.
         """
+        histories = np.flatnonzero(histories)
         index = self.index[histories]
         kept = np.unique(np.concatenate([index.ravel(), *(linear.slots for linear in self._linear.values())]))
         designs = {

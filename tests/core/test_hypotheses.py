@@ -114,6 +114,7 @@ def test_vuong_is_a_t_test_of_the_clusters_differences(by_subject):
     test = gm.vuong(FIT, other, "group")
     assert (test.statistic, test.pvalue) == pytest.approx((expected.statistic, expected.pvalue), rel=1e-6)
     assert gm.vuong(other, FIT, "group").statistic == pytest.approx(-test.statistic)
+    assert ("not significantly" in str(test)) == (expected.pvalue >= 0.05)
     penalised = gm.vuong(FIT, other, "group", "aic").statistic
     assert penalised / test.statistic == pytest.approx((other.aic - FIT.aic) / 2 / (FIT.llf - other.llf))
     with pytest.raises(ValueError, match="same likelihood"):

@@ -190,6 +190,7 @@ def vuong(first: Any, second: Any, groups: Any = None, correction: str | None = 
     if (spread := _spread(gaps, sizes)) < 1e-6:
         raise ValueError("The two fits give every cluster the same likelihood. For nested models use compare_lr_test.")
     statistic = float((gaps.sum() - penalties[correction] * (first.df_model - second.df_model)) / spread)
-    note = f"The {'first' if statistic > 0 else 'second'} model fits better; {n} clusters by {clusters.name}."
     pvalue = float(2 * special.stdtr(n - 1, -abs(statistic)))
+    ahead = f"The {'first' if statistic > 0 else 'second'} model fits better"
+    note = f"{ahead}{'' if pvalue < 0.05 else ', but not significantly at 5%'}; {n} clusters by {clusters.name}."
     return HypothesisTest("Vuong test", "equally good fit", statistic, pvalue, n - 1, f"t({n - 1})", n - 1, [note])

@@ -9,6 +9,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +17,13 @@ import numpy as np
 import pandas as pd
 
 import gamemetrics as gm
-from examples import laroze
+from examples import emirahmetoglu2025, laroze
 from examples.size_study import read_cason
 
 PANEL = {"subject": "subject", "period": "period"}
 ROUNDS = {"subject": "subject", "period": ["match", "round"]}
 RPS = gm.Game.symmetric([[0, -1, 3], [3, 0, -1], [-1, 3, 0]], actions=["r", "p", "s"])
-MAIN = {"phi", "delta", "lambda", "own_lag", "peer_lag", "P", "B"}
+MAIN = {"phi", "delta", "lambda", "own_lag", "peer_lag", "P", "B", "tau"}
 MANY, FEW, SLOW_START = 100, 20, 0.25
 Models = Iterator[tuple[str, Callable[[], Any]]]
 
@@ -84,6 +85,18 @@ def qre(folder: Path) -> Models:
         yield f"selten2008 {label}", partial(build, "action ~ 1", rows, game=game, role="role", count="count")
 
 
+def levels(folder: Path) -> Models:
+    boxes, games = emirahmetoglu2025.read(folder / "emirahmetoglu2025")
+    claims = pd.read_csv(folder / "tong-freeman" / "choices.csv")
+    claims["game"] = list(zip(claims["low"], claims["high"], claims["reward"], strict=True))
+    dilemmas = {key: gm.games.travellers_dilemma(*key) for key in claims["game"].unique()}
+    sets = {"emirahmetoglu2025": ("box ~ 1", boxes, games), "tong-freeman": ("claim ~ 1", claims, dilemmas)}
+    for name, (formula, rows, own) in sets.items():
+        build = partial(gm.CognitiveHierarchy.from_formula, formula, rows, games=own, game_by="game", subject="subject")
+        for beliefs, types in product(("hierarchy", "level-k"), ("choice", "subject")):
+            yield f"{name} {beliefs} {types}", partial(build, beliefs=beliefs, types=types)
+
+
 def fit(model: Any, **options: Any) -> tuple[Any, list[str]]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", gm.GameMetricsWarning)
@@ -119,7 +132,7 @@ def false_alarms(reps: int = 40) -> None:
 
 
 def main() -> None:
-    families = {family.__name__: family for family in (qre, bargaining, hmm, ewa, peer)}
+    families = {family.__name__: family for family in (qre, levels, bargaining, hmm, ewa, peer)}
     names, rows = sys.argv[2:] or [*families, "simulated"], []
     warnings.simplefilter("ignore", gm.GameMetricsWarning)
     for name in names:

@@ -135,7 +135,7 @@ class Branch:
         stage, parts = np.searchsorted(self.stages, levels), []
         for members in (np.flatnonzero(stage == s) for s in set(stage.tolist())):
             passes = self._in_one_stage(levels[members])
-            parts.append(passes._replace(which=members[passes.which]))
+            parts.append(Passes(members[passes.which], *passes[1:]))
         return _joined(parts)
 
     def _in_one_stage(self, levels: Array) -> Passes:

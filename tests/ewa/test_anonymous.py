@@ -181,7 +181,7 @@ def test_a_game_of_code_refuses_paths_and_is_saved_without_data(tmp_path):
 
 def test_an_error_in_the_users_function_ends_the_simulation():
     game = gm.Game.anonymous(range(21), 15, lambda own, counts: 1 / (sum(map(bool, counts.values())) != 11))
-    with pytest.raises(ZeroDivisionError):
+    with pytest.raises(ValueError, match="failed with ZeroDivisionError"):
         played(game)
 
 

@@ -158,3 +158,12 @@ def test_emirahmetoglu_goksel_and_gurdal(boxes, types, expected):
 def test_their_logit_equilibrium(boxes):
     res = boxes(gm.LogitQRE)
     assert_allclose([*res.params, res.llf], [1.28993, -1632.4837], atol=1e-4)
+
+
+def test_a_game_named_by_several_columns_gets_a_remedy_that_works():
+    data = DATA.assign(stake=1)
+    with pytest.raises(TypeError, match="To combine columns, set ") as error:
+        build(data, game_by=["game", "stake"])
+    exec(str(error.value).split(" set ")[1].split(" and pass ")[0], {"data": data})
+    combined = build(data, games={(name, 1): game for name, game in GAMES.items()}, game_by="key")
+    assert_allclose(combined.loglike([2.0, 1.5]), build().loglike([2.0, 1.5]))

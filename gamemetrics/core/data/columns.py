@@ -31,7 +31,11 @@ def as_names(columns: Columns | None) -> list[Any]:
 def get_column(table: pd.DataFrame, name: Any, keyword: str) -> pd.Series:
     """The column ``name``, which the user gave as ``keyword``."""
     if not isinstance(name, Hashable):
-        raise TypeError(f"{keyword} takes the name of a column, not a {type(name).__name__}.")
+        remedy = "Put the values in a column of the data, and pass its name."
+        if isinstance(name, list) and name and all(isinstance(part, str) and part in table.columns for part in name):
+            parts = ", ".join(f"data[{part!r}]" for part in name)
+            remedy = f"To combine columns, set data['key'] = list(zip({parts})) and pass 'key'."
+        raise TypeError(f"{keyword} takes the name of a column, not a {type(name).__name__}. {remedy}")
     if name not in table.columns:
         raise ValueError(f"{keyword}: the data have no column {name!r}. {suggest(name, table.columns)}")
     column = table[name]

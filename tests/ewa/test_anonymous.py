@@ -221,7 +221,9 @@ def test_memory_follows_the_rows_when_pairs_play_beside_a_crowd(variant):
         tracemalloc.stop()
         return size
 
-    assert peak(1000) < 11 * peak(100)
+    # The lesser of two runs, since a first import or the growth of an interpreter's table can fall into either.
+    small, large = (min(peak(n_players), peak(n_players)) for n_players in (100, 1000))
+    assert large < 11 * small
 
 
 def test_real_volunteers_equal_payoffs_from_their_recorded_counts(data_dir):

@@ -1,5 +1,6 @@
 """EWA in anonymous games, against the same games written out as tensors and against plain learners."""
 
+import gc
 import tracemalloc
 from collections import Counter
 
@@ -221,9 +222,12 @@ def test_memory_follows_the_rows_when_pairs_play_beside_a_crowd(variant):
         tracemalloc.stop()
         return size
 
-    # The lesser of two runs, since a first import or the growth of an interpreter's table can fall into either.
-    small, large = (min(peak(n_players), peak(n_players)) for n_players in (100, 1000))
-    assert large < 11 * small
+    # From Python 3.13 a formula's namespace ties a model to its caller's frame until the collector happens to run.
+    gc.disable()
+    try:
+        assert peak(1000) < 11 * peak(100)
+    finally:
+        gc.enable()
 
 
 def test_real_volunteers_equal_payoffs_from_their_recorded_counts(data_dir):

@@ -122,7 +122,7 @@ def build_timeline(panel: Panel, votes: Votes, choice: Array, n_types: int, firs
     lengths = step[panel.starts[1:] - 1] + 1
     distinct: dict[bytes, int] = {}
     news = np.array([distinct.setdefault(row.tobytes(), len(distinct)) for row in counts], dtype=np.intp)
-    kept = np.append(seen, len(first))[_ranges(starts[:-1], lengths)]
+    kept = np.append(seen, len(first))[col.ranges(starts[:-1], lengths)]
     subject = np.repeat(panel.history_subject, lengths)
     blind = (np.bincount(subject) > 1) & (np.bincount(subject, np.append(voted, False)[kept]) == 0)
     return Timeline(
@@ -138,11 +138,6 @@ def build_timeline(panel: Panel, votes: Votes, choice: Array, n_types: int, firs
         int(acted.sum()),
         int((acted & ~voted).sum()),
     )
-
-
-def _ranges(starts: Array, lengths: Array) -> Array:
-    """The ranges that begin at ``starts``, one after the other."""
-    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
 
 
 def _committees(panel: Panel, group: Array, time: Array, own: Array) -> Array:
@@ -179,7 +174,7 @@ def _memberships(panel: Panel, committee: Array, time: Array, own: Array, spell:
     seats = col.first_rows(col.combine([panel.history, committee[own]]))
     sizes, which = np.bincount(committee), committee[own[seats]]
     history = np.repeat(panel.history[seats], sizes[which])
-    meeting = _ranges((np.cumsum(sizes) - sizes)[which], sizes[which])
+    meeting = col.ranges((np.cumsum(sizes) - sizes)[which], sizes[which])
 
     # Before its first row, a history has only the periods that nothing places in an earlier one.
     first, last = panel.starts[:-1], panel.starts[1:] - 1

@@ -163,6 +163,11 @@ def first_rows(codes: Array) -> Array:
     return first
 
 
+def ranges(starts: Array, lengths: Array) -> Array:
+    """The ranges that begin at ``starts``, one after the other."""
+    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+
+
 def refuse_lookalikes(name: Any, labels: list[Any], keyword: str) -> None:
     """Raise if 1 and "1", or "high" and "high ", both occur: they would count as two things."""
     text: dict[str, str] = {}

@@ -49,8 +49,7 @@ def _between(rows: Array, keys: Array, after: Array, before: Array) -> Array:
     """Pairs of each of ``rows`` and the sorted ``keys`` that lie strictly between its two ends."""
     first = np.searchsorted(keys, after, "right")
     counts = np.maximum(np.searchsorted(keys, before, "left") - first, 0)
-    positions = np.repeat(first - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
-    return np.array([np.repeat(rows, counts), keys[positions]], dtype=np.int64)
+    return np.array([np.repeat(rows, counts), keys[col.ranges(first, counts)]], dtype=np.int64)
 
 
 def _by_numbering(clock: Clock) -> Array:

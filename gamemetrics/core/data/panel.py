@@ -139,7 +139,7 @@ class Panel:
     def rows_of(self, histories: Array) -> Array:
         """The positions of some histories' rows, in time that grows with those rows alone."""
         kept = np.flatnonzero(histories)
-        return _spans(self.starts[kept], self.starts[kept + 1] - self.starts[kept])
+        return col.ranges(self.starts[kept], self.starts[kept + 1] - self.starts[kept])
 
     def restricted(self, histories: Array) -> "Panel":
         """The panel of some histories, given as a mask. It names rows, but has no way back to the user's order."""
@@ -148,7 +148,7 @@ class Panel:
             vars(part).pop(name, None)
         for name in ("order", "period", "moment", "gap"):
             setattr(part, name, getattr(self, name)[rows])
-        part.slot_moment = self.slot_moment[_spans(self.slot[rows] - part.gap, part.gap + 1)]
+        part.slot_moment = self.slot_moment[col.ranges(self.slot[rows] - part.gap, part.gap + 1)]
         subjects, part.history_subject = np.unique(self.history_subject[kept], return_inverse=True)
         lengths = self.starts[kept + 1] - self.starts[kept]
         part.starts = np.append(0, np.cumsum(lengths)).astype(np.intp)
@@ -258,8 +258,3 @@ def _sort(subjects: Array, moments: Array) -> tuple[Array, Array]:
     key = subjects.astype(np.int64) * (int(moments.max()) + 1) + moments
     order = np.argsort(key, kind="stable")
     return order, np.append(False, np.diff(key[order]) == 0)
-
-
-def _spans(first: Array, lengths: Array) -> Array:
-    """The ranges that start at ``first`` and have these lengths, joined."""
-    return np.repeat(first - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())

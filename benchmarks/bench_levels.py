@@ -4,6 +4,7 @@ import os
 import tracemalloc
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,13 +16,18 @@ from benchmarks.harness import Ratio, in_turns, seconds, speedup
 MODELS = (gm.LogitQRE, gm.CognitiveHierarchy)
 
 
+def read_dilemmas(file: Path) -> tuple[pd.DataFrame, dict[Any, gm.Game]]:
+    """Tong and Freeman's claims as ``action``, and their games by ``game``."""
+    data = pd.read_csv(file).rename(columns={"claim": "action"})
+    data["game"] = list(zip(data["low"], data["high"], data["reward"], strict=True))
+    return data, {key: gm.games.travellers_dilemma(*key) for key in data["game"].unique()}
+
+
 def dilemmas():
     """The traveller's dilemmas of Tong and Freeman if their data are at hand, else simulated ones of that size."""
     file = Path(os.environ.get("GAMEMETRICS_DATA", "")) / "tong-freeman" / "choices.csv"
     if file.exists():
-        data = pd.read_csv(file).rename(columns={"claim": "action"})
-        data["game"] = list(zip(data["low"], data["high"], data["reward"], strict=True))
-        return data, {key: gm.games.travellers_dilemma(*key) for key in data["game"].unique()}
+        return read_dilemmas(file)
     games = {k: gm.games.travellers_dilemma(20, 120 + 6 * (k % 10), 5 if k < 10 else 20) for k in range(20)}
     return gm.levels.simulate(games, {"lambda": 0.2, "tau": 1}, n_pairs=45, n_periods=1, seed=0), games
 

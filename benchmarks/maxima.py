@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 import gamemetrics as gm
+from benchmarks.bench_levels import read_dilemmas
 from examples import emirahmetoglu2025, laroze
 from examples.size_study import read_cason
 
@@ -87,10 +88,8 @@ def qre(folder: Path) -> Models:
 
 def levels(folder: Path) -> Models:
     boxes, games = emirahmetoglu2025.read(folder / "emirahmetoglu2025")
-    claims = pd.read_csv(folder / "tong-freeman" / "choices.csv")
-    claims["game"] = list(zip(claims["low"], claims["high"], claims["reward"], strict=True))
-    dilemmas = {key: gm.games.travellers_dilemma(*key) for key in claims["game"].unique()}
-    sets = {"emirahmetoglu2025": ("box ~ 1", boxes, games), "tong-freeman": ("claim ~ 1", claims, dilemmas)}
+    claims, dilemmas = read_dilemmas(folder / "tong-freeman" / "choices.csv")
+    sets = {"emirahmetoglu2025": ("box ~ 1", boxes, games), "tong-freeman": ("action ~ 1", claims, dilemmas)}
     for name, (formula, rows, own) in sets.items():
         build = partial(gm.CognitiveHierarchy.from_formula, formula, rows, games=own, game_by="game", subject="subject")
         for beliefs, types in product(("hierarchy", "level-k"), ("choice", "subject")):
